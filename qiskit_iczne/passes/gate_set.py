@@ -1,0 +1,103 @@
+"""What is native to a device, and how to write other gates for it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+from qiskit.circuit import Barrier, CircuitInstruction, Operation, QuantumCircuit, Qubit
+from qiskit.synthesis import OneQubitEulerDecomposer
+from qiskit.transpiler import Target
+
+from ..exceptions import CircuitError
+from .one_qubit import Form, native_form
+from .operations import Kind, Op, make
+
+#: Ops in time order, and the global phase that they lack.
+Rewrite = tuple[list[Op], float]
+
+
+class GateSet:
+    """The gates of a target. Without one: the circuit's own gates, and rz, sx and x."""
+
+    def __init__(self, ops: Iterable[Op], wires: Sequence[Qubit], target: Target | None) -> None:
+        self.wires, self.target = wires, target
+        self._own = list(dict.fromkeys(ops))
+        if target is None:
+            self.names = {op.name for op in self._own} | {"rz", "sx", "x"}
+        else:
+            self.names = set(target.operation_names)
+        self._barriers: dict[tuple[int, ...], Op] = {}
+        self._written: dict[Hashable, Rewrite] = {}
+
+    @cached_property
+    def form(self) -> Form:
+        """How one-qubit gates are written."""
+        return native_form(self.names)
+
+    def op(self, operation: Operation, qubits: tuple[int, ...]) -> Op:
+        """Return an operation as an op."""
+        return make(CircuitInstruction(operation), qubits, self.wires)
+
+    def barrier(self, qubits: tuple[int, ...]) -> Op:
+        """Return a barrier."""
+        if qubits not in self._barriers:
+            self._barriers[qubits] = self.op(Barrier(len(qubits)), qubits)
+        return self._barriers[qubits]
+
+    def adopt(self, circuit: QuantumCircuit, qubits: Sequence[int]) -> Rewrite:
+        """Return a small circuit's gates, moved to `qubits`."""
+        place = dict(zip(circuit.qubits, qubits, strict=False))
+        ops = [make(i, tuple(place[q] for q in i.qubits), self.wires) for i in circuit.data]
+        return ops, circuit.global_phase
+
+    def one_qubit(self, matrix: np.ndarray, qubit: int) -> Rewrite:
+        """Return a one-qubit unitary in the fewest native gates."""
+        key = (matrix.tobytes(), qubit)
+        if key not in self._written:
+            basis = "ZSXX" if self.form.basis == "ZSX" and "x" in self.names else self.form.basis
+            self._written[key] = self.adopt(OneQubitEulerDecomposer(basis)(matrix), [qubit])
+        return self._written[key]
+
+    def supports(self, op: Op) -> bool:
+        """Tell whether an op is native, in its name, qubits and angles."""
+        if self.target is None:
+            return op.name in self.names
+        if op.kind is Kind.FENCE or not op.qubits:
+            return True
+        angles = op.item.params if op.item.is_standard_gate() and op.item.params else None
+        return bool(self.target.instruction_supported(op.name, op.qubits, parameters=angles))
+
+    def require_native(self) -> None:
+        """Raise `CircuitError` unless the circuit fits the target."""
+        if self.target is None:
+            return
+        remedy = (
+            "Transpile it first, with generate_preset_pass_manager(backend=backend).run(circuit), "
+            "and map observables with observable.apply_layout(isa_circuit.layout)."
+        )
+        if self.target.num_qubits is not None and len(self.wires) > self.target.num_qubits:
+            raise CircuitError(
+                f"The circuit has {len(self.wires)} qubits and the target has "
+                f"{self.target.num_qubits}. Choose a larger device."
+            )
+        for op in self._own:
+            if op.kind is not Kind.IRREVERSIBLE and not self.supports(op):
+                on_qubits = self.target.instruction_supported(op.name, op.qubits)
+                angles = f" with the angles {op.item.params}" if on_qubits else ""
+                raise CircuitError(
+                    f"The gate '{op.name}' on qubits {op.qubits}{angles} is not native to the "
+                    f"target, so this is not an ISA circuit. {remedy}"
+                )
+
+    @cached_property
+    def coupled(self) -> dict[int, set[int]]:
+        """Each qubit's neighbours: the target's, or if it names none, those of the own gates."""
+        pairs = [] if self.target is None else list(self.target.qargs or ())
+        pairs = [pair for pair in pairs if pair is not None and len(pair) == 2]
+        result: dict[int, set[int]] = {}
+        for a, b in pairs or [op.qubits for op in self._own if op.kind is Kind.TWO]:
+            result.setdefault(a, set()).add(b)
+            result.setdefault(b, set()).add(a)
+        return result

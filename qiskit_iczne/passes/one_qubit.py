@@ -1,0 +1,130 @@
+"""One-qubit gates as Euler angles, and the native sequences that realise them.
+
+Angles are ``(θ, φ, λ)`` on the last axis, for Rz(φ) Ry(θ) Rz(λ) up to a phase.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from math import pi
+
+import numpy as np
+
+from ..exceptions import CircuitError
+
+#: An angle of a native gate: the coefficients of θ, φ and λ, and a constant.
+Angle = tuple[float, float, float, float]
+#: Native gates in time order, each with its angles.
+Sequence1q = tuple[tuple[str, tuple[Angle, ...]], ...]
+
+#: Paulis are numbered by their X bit (1) and Z bit (2), so a product is an exclusive or.
+PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
+
+
+@dataclass(frozen=True)
+class Form:
+    """How a gate set writes any one-qubit gate.
+
+    Attributes:
+        basis: The name that Qiskit's Euler decomposer gives it.
+        general: The sequence for any angles.
+        flat: One with fewer angles, for θ of 0 or π and λ of 0.
+        half: One with fewer pulses, for θ of π/2.
+    """
+
+    basis: str
+    general: Sequence1q
+    flat: Sequence1q
+    half: Sequence1q
+
+    @property
+    def names(self) -> set[str]:
+        """The gates that it needs."""
+        return {name for name, _ in self.general}
+
+
+def _with_sx(basis: str, z: str) -> Form:
+    sx = ("sx", ())
+    flat: Sequence1q = (sx, (z, ((1, 0, 0, pi),)), sx, (z, ((0, 1, 0, pi),)))
+    half: Sequence1q = ((z, ((0, 0, 1, -pi / 2),)), sx, (z, ((0, 1, 0, pi / 2),)))
+    return Form(basis, ((z, ((0, 0, 1, 0),)), *flat), flat, half)
+
+
+def _plain(basis: str, *gates: tuple[str, tuple[Angle, ...]]) -> Form:
+    return Form(basis, gates, gates, gates)
+
+
+_THETA, _PHI, _LAMBDA = (1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0)
+FORMS = (
+    _with_sx("ZSX", "rz"),
+    _with_sx("PSX", "p"),
+    _plain("U", ("u", (_THETA, _PHI, _LAMBDA))),
+    _plain("U3", ("u3", (_THETA, _PHI, _LAMBDA))),
+    _plain("ZYZ", ("rz", (_LAMBDA,)), ("ry", (_THETA,)), ("rz", (_PHI,))),
+    _plain("ZXZ", ("rz", ((0, 0, 1, -pi / 2),)), ("rx", (_THETA,)), ("rz", ((0, 1, 0, pi / 2),))),
+    _plain(
+        "RR",
+        ("r", ((1, 0, 0, -pi), (0, 0, -1, pi / 2))),
+        ("r", ((0, 0, 0, pi), (0, 0.5, -0.5, pi / 2))),
+    ),
+)
+
+
+def native_form(names: Collection[str]) -> Form:
+    """Return the first form that these gate names can write."""
+    for form in FORMS:
+        if form.names <= set(names):
+            return form
+    choices = "; ".join(" and ".join(sorted(form.names)) for form in FORMS)
+    raise CircuitError(
+        f"The target's gates {sorted(names)} cannot write every one-qubit gate. "
+        f"It needs one of: {choices}."
+    )
+
+
+_AS_EULER = {
+    **dict.fromkeys(("rz", "p", "u1"), lambda a: (0, 0, a)),
+    **dict.fromkeys(("u", "u3"), lambda a, b, c: (a, b, c)),
+    "rx": lambda a: (a, -pi / 2, pi / 2),
+    "ry": lambda a: (a, 0, 0),
+    "u2": lambda a, b: (pi / 2, a, b),
+    "r": lambda a, b: (a, b - pi / 2, pi / 2 - b),
+}
+
+
+def gate_matrices(name: str, *params: np.ndarray | float) -> np.ndarray:
+    """Return a standard rotation for arrays of parameters, up to a phase, shape (..., 2, 2)."""
+    theta, phi, lam = np.broadcast_arrays(*_AS_EULER[name](*params))  # type: ignore[operator]
+    cos, sin = np.cos(theta / 2), np.sin(theta / 2)
+    entries = [cos, -np.exp(1j * lam) * sin, np.exp(1j * phi) * sin, np.exp(1j * (phi + lam)) * cos]
+    return np.stack(entries, axis=-1).reshape(*theta.shape, 2, 2)
+
+
+def euler_angles(matrices: np.ndarray) -> np.ndarray:
+    """Return the angles of unitaries of shape (..., 2, 2). Where θ is 0 or π, λ is 0."""
+    a, b, c, d = (matrices[..., i, j] for i in (0, 1) for j in (0, 1))
+    root = np.sqrt((a * d - b * c).astype(complex))
+    theta = 2 * np.arctan2(np.abs(c), np.abs(d))
+    plus, minus = np.angle(d / root), np.angle(c / root)
+    plus, minus = np.where(np.abs(d) < 1e-12, minus, plus), np.where(np.abs(c) < 1e-12, plus, minus)
+    angles = np.stack([theta, plus + minus, plus - minus], axis=-1)
+    # Stabilizer simulators accept exact quarter turns only.
+    turns = np.round(angles / (pi / 2)) * (pi / 2)
+    return np.where(np.abs(angles - turns) < 1e-11, turns, angles)
+
+
+def twirled_angles(angles: np.ndarray) -> np.ndarray:
+    """Return the angles of P·V·Q for all Paulis, shape (..., 16, 3), at index 4·P + Q."""
+    theta, phi, lam = (angles[..., None, i] for i in range(3))
+    later, earlier = np.divmod(np.arange(16), 4)
+    # V·Z turns λ by π, and V·X has the angles (π - θ, φ + π, -λ). P mirrors that on the left.
+    lam = lam + pi * (earlier >> 1)
+    flip = earlier & 1 == 1
+    theta, phi, lam = np.where(flip, pi - theta, theta), phi + pi * flip, np.where(flip, -lam, lam)
+    phi = phi + pi * (later >> 1)
+    flip = later & 1 == 1
+    theta, phi, lam = np.where(flip, pi - theta, theta), np.where(flip, -phi, phi), lam + pi * flip
+    flat = (theta == 0) | (theta == pi)
+    phi = phi + flat * np.where(theta == 0, lam, -lam)
+    return np.stack([theta, phi, lam * ~flat], axis=-1)

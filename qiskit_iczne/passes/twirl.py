@@ -1,0 +1,97 @@
+"""Pauli twirling."""
+
+from __future__ import annotations
+
+from math import pi
+
+import numpy as np
+from qiskit.circuit.library import RZGate, YGate, ZGate
+from qiskit.dagcircuit import DAGCircuit
+from qiskit.transpiler import Target, TransformationPass
+from qiskit.transpiler.passes import Optimize1qGatesDecomposition
+
+from .gate_set import GateSet, Rewrite
+from .operations import Op, read_dag, split_readout, write_dag
+from .twirl_plan import Slot, plan_twirls
+
+
+def _paulis(qubit: int, gates: GateSet) -> list[Rewrite]:
+    """Return I, X, Z and Y in gates outside the merging basis, which forces the merge."""
+    y, z = gates.op(YGate(), (qubit,)), gates.op(ZGate(), (qubit,))
+    return [([], 0.0), ([y, z], pi / 2), ([z], 0.0), ([y], 0.0)]
+
+
+def _pass_rotations(ops: list[Op], pauli: int, gates: GateSet) -> tuple[list[Op], list[Op]]:
+    """Split off the leading unbound rz gates, negated if the Pauli that passes them flips Z.
+
+    Nothing merges with an unbound gate, so a Pauli left outside them would cost its own pulse.
+    """
+    count = 0
+    while count < len(ops) and ops[count].name == "rz" and ops[count].item.is_parameterized():
+        count += 1
+    passed = ops[:count]
+    if pauli & 1:
+        passed = [gates.op(RZGate(-op.item.params[0]), op.qubits) for op in passed]
+    return passed, ops[count:]
+
+
+class TwirlGates(TransformationPass):
+    """Put random Paulis around every two-qubit gate, which turns its noise into a Pauli channel.
+
+    A gate that is not Clifford gets the Paulis that it allows. Gates are gathered into layers
+    between barriers, and the Paulis merge into the one-qubit gates outside them. Each run of the
+    pass draws a new twirl.
+
+    Args:
+        neighbors: Also twirl the qubits in use that are coupled to a gate and idle during it,
+            which does the same for crosstalk.
+        target: The device. The circuit must be native to it, and stays so. It gives the
+            coupling; without it, the circuit's own gates do.
+        seed: Fixes the sequence of twirls.
+
+    Raises:
+        ValueError: When the pass runs on a dynamic or non-native circuit.
+    """
+
+    def __init__(
+        self,
+        *,
+        neighbors: bool = True,
+        target: Target | None = None,
+        seed: int | np.random.Generator | None = None,
+    ) -> None:
+        super().__init__()
+        self._neighbors, self._target = neighbors, target
+        # Without a seed there is no state, so copies in worker processes do not draw alike.
+        self._rng = None if seed is None else np.random.default_rng(seed)
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        """Return one twirl of the circuit."""
+        ops, readout = split_readout(read_dag(dag))
+        gates = GateSet(ops, dag.qubits, self._target)
+        gates.require_native()
+        steps, sites = plan_twirls(ops, gates, neighbors=self._neighbors)
+        drawn = sites.sample(1, np.random.default_rng(self._rng))
+        before, after, negative = (
+            sites.look_up(table, drawn, np.arange(len(sites.row)))[0].tolist()
+            for table in (sites.before, sites.after, sites.negative)
+        )
+        paulis = {
+            qubit: _paulis(qubit, gates)
+            for qubit in {step.qubit for step in steps if isinstance(step, Slot)}
+        }
+        twirled: list[Op] = []
+        phase = pi * sum(negative)
+        for step in steps:
+            if isinstance(step, Op):
+                twirled.append(step)
+                continue
+            first, last = after[step.enter], before[step.leave]
+            head, rest = _pass_rotations(step.gates, first, gates)
+            tail, rest = _pass_rotations(rest[::-1], last, gates)
+            (opening, a), (closing, b) = paulis[step.qubit][first], paulis[step.qubit][last]
+            twirled += [*head, *opening, *rest[::-1], *closing, *tail[::-1]]
+            phase += a + b
+        basis = gates.form.names | gates.names & {"x", "rx"}
+        merge = Optimize1qGatesDecomposition(basis=sorted(basis))
+        return merge.run(write_dag(dag, [*twirled, *readout], phase))

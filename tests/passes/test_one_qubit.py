@@ -1,0 +1,61 @@
+"""The vectorised Euler angles against Qiskit's own matrices."""
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import UGate, get_standard_gate_name_mapping
+from qiskit.quantum_info import Operator, random_clifford, random_unitary
+
+from qiskit_iczne.passes.one_qubit import (
+    FORMS,
+    PAULIS,
+    euler_angles,
+    gate_matrices,
+    native_form,
+    twirled_angles,
+)
+
+STANDARD = get_standard_gate_name_mapping()
+UNITARIES = [
+    *(random_unitary(2, seed=seed).data for seed in range(3)),
+    *(random_clifford(1, seed=seed).to_matrix() for seed in range(12)),
+    np.diag([1, np.exp(0.3j)]),
+]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [n for n, gate in STANDARD.items() if gate.num_qubits == 1 and gate.params and n != "delay"],
+)
+def test_gate_matrices(name):
+    angles = [0.3, -1.1, 2.5][: len(STANDARD[name].params)]
+    assert Operator(gate_matrices(name, *angles)).equiv(STANDARD[name].base_class(*angles))
+
+
+def test_twirled_angles():
+    for unitary, table in zip(
+        UNITARIES, twirled_angles(euler_angles(np.array(UNITARIES))), strict=True
+    ):
+        for index, angles in enumerate(table):
+            assert Operator(UGate(*angles)).equiv(PAULIS[index // 4] @ unitary @ PAULIS[index % 4])
+
+
+@pytest.mark.parametrize("form", FORMS, ids=lambda form: form.basis)
+def test_forms(form):
+    for sequence, angles in [
+        (form.general, (0.4, 1.3, -2.2)),
+        (form.flat, (0, 1.3, 0)),
+        (form.flat, (np.pi, 1.3, 0)),
+        (form.half, (np.pi / 2, 1.3, -2.2)),
+    ]:
+        circuit = QuantumCircuit(1)
+        for name, params in sequence:
+            circuit.append(
+                STANDARD[name].base_class(*(np.dot(p, [*angles, 1]) for p in params)), [0]
+            )
+        assert Operator(circuit).equiv(UGate(*angles))
+
+
+def test_a_gate_set_that_is_not_universal():
+    with pytest.raises(ValueError, match="rz and sx"):
+        native_form({"h", "s", "cx"})
