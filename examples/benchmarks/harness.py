@@ -1,0 +1,68 @@
+"""What the benchmark commands share: flags, folders, worker processes and tables."""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import os
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """Return a parser with the flags that every benchmark takes."""
+    result = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    result.add_argument("--quick", action="store_true", help="a small run that leaves docs alone")
+    result.add_argument("--processes", type=int, default=os.cpu_count(), help="worker processes")
+    return result
+
+
+def scratch(quick: bool) -> Path:
+    """Return the folder for raw runs."""
+    folder = ROOT / "build" / ("benchmarks-quick" if quick else "benchmarks")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def output(quick: bool) -> Path:
+    """Return the folder for tables and plots."""
+    return scratch(True) if quick else ROOT / "docs" / "results"
+
+
+def spread(work: Callable[[Any], Any], items: Sequence[Any], processes: int, label: str) -> list:
+    """Map `work` over `items` in single-threaded processes."""
+    if processes == 1:
+        return [work(item) for item in tqdm(items, label)]
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with multiprocessing.get_context("spawn").Pool(processes) as pool:
+        return list(tqdm(pool.imap(work, items), label, total=len(items)))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Format a Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+
+
+def publish(path: Path, text: str) -> None:
+    """Print a table and write it where the docs include it."""
+    print(text)
+    path.write_text(text, encoding="utf-8")
+
+
+def rms(values: Any) -> float:
+    """Return the root mean square."""
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    """Return the geometric mean."""
+    return float(np.exp(np.mean(np.log(list(values)))))
