@@ -1,8 +1,32 @@
 """Inverted-circuit zero-noise extrapolation for Qiskit."""
 
 from ._version import __version__
-from .exceptions import ICZNEWarning
+from .analysis.strength import error_strength
+from .estimator import ICZNEEstimator
+from .exceptions import ICZNEJobError, ICZNEWarning
+from .execution.job import ICZNEJob
+from .experiment.experiment import Experiment
+from .options import ICZNEOptions, Limits
 from .passes.append_inverse import AppendInverse
 from .passes.fold import FoldGates
 from .passes.pipeline import LayoutPassManager, generate_iczne_pass_manager
 from .passes.twirl import TwirlGates
+from .summary import summarize
+
+__all__ = [
+    "AppendInverse",
+    "Experiment",
+    "FoldGates",
+    "ICZNEEstimator",
+    "ICZNEJob",
+    "ICZNEJobError",
+    "ICZNEOptions",
+    "ICZNEWarning",
+    "LayoutPassManager",
+    "Limits",
+    "TwirlGates",
+    "__version__",
+    "error_strength",
+    "generate_iczne_pass_manager",
+    "summarize",
+]

@@ -114,10 +114,10 @@ def euler_angles(matrices: np.ndarray) -> np.ndarray:
     return np.where(np.abs(angles - turns) < 1e-11, turns, angles)
 
 
-def twirled_angles(angles: np.ndarray) -> np.ndarray:
-    """Return the angles of P·V·Q for all Paulis, shape (..., 16, 3), at index 4·P + Q."""
-    theta, phi, lam = (angles[..., None, i] for i in range(3))
-    later, earlier = np.divmod(np.arange(16), 4)
+def twirled_angles(angles: np.ndarray, paulis: np.ndarray) -> np.ndarray:
+    """Return the angles of P·V·Q from those of V, where `paulis` holds 4·P + Q."""
+    theta, phi, lam = (angles[..., i] for i in range(3))
+    later, earlier = paulis >> 2, paulis & 3
     # V·Z turns λ by π, and V·X has the angles (π - θ, φ + π, -λ). P mirrors that on the left.
     lam = lam + pi * (earlier >> 1)
     flip = earlier & 1 == 1

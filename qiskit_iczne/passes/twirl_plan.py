@@ -87,12 +87,14 @@ class _Planner:
         self.pending: dict[int, int] = {}  # The site whose second Pauli has no slot yet.
         self.growing: dict[int, Slot] = {}  # The slot that the next one-qubit gate joins.
         self.latest: dict[int, Slot] = {}  # The slot that the next site's first Pauli joins.
+        self.waited: set[int] = set()  # Qubits with a delay since their latest slot.
         self.draws, self.draw, self.row = 1, [0], [0]
         self.sets: dict[TwirlSet, int] = {}
 
     def new_slot(self, qubit: int) -> Slot:
         slot = self.latest[qubit] = Slot(qubit, self.pending.pop(qubit, NO_SITE))
         self.steps.append(slot)
+        self.waited.discard(qubit)
         return slot
 
     def add(self, op: Op) -> None:
@@ -102,6 +104,8 @@ class _Planner:
                 self.growing[qubit] = self.new_slot(qubit)
             self.growing[qubit].gates.append(op)
             return
+        if op.name == "delay":
+            self.waited.update(op.qubits)
         for qubit in op.qubits:
             self.growing.pop(qubit, None)
             if op.kind is not Kind.FENCE:
@@ -123,6 +127,8 @@ class _Planner:
 
     def finish(self, final: Collection[int]) -> tuple[list[Op | Slot], Sites]:
         for qubit in sorted({*self.pending, *final}):
+            if qubit in final and qubit in self.waited:
+                self.new_slot(qubit)  # A change of basis belongs right before the measurement.
             (self.latest.get(qubit) or self.new_slot(qubit)).final = qubit in final
         nothing = np.zeros(16, np.uint8)
         return self.steps, Sites(

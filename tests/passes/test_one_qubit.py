@@ -33,10 +33,8 @@ def test_gate_matrices(name):
 
 
 def test_twirled_angles():
-    for unitary, table in zip(
-        UNITARIES, twirled_angles(euler_angles(np.array(UNITARIES))), strict=True
-    ):
-        for index, angles in enumerate(table):
+    for unitary in UNITARIES:
+        for index, angles in enumerate(twirled_angles(euler_angles(unitary), np.arange(16))):
             assert Operator(UGate(*angles)).equiv(PAULIS[index // 4] @ unitary @ PAULIS[index % 4])
 
 

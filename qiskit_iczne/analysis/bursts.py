@@ -1,0 +1,79 @@
+"""Stretches of a run in which the device went bad, judged by the inverted circuits alone."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .design import INVERTED, Samples, group_by
+
+#: A burst starts at this many standard errors above the run's usual count of flipped bits, and
+#: takes in the cycles next to it from the lower figure.
+STARTS, SPREADS = 5.0, 2.0
+#: With very many shots, slow drift is significant too. A burst is at least this much worse.
+MIN_RISE = 1.25
+
+
+def _scores(
+    flips: np.ndarray, variances: np.ndarray, circuits: np.ndarray, cycles: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For one factor's rows, return the cycles, their excess in standard errors, and their rise."""
+    numbers, cycle = np.unique(cycles, return_inverse=True)
+    circuit = np.unique(circuits, return_inverse=True)[1]
+    cell = np.unique(circuit * len(numbers) + cycle, return_inverse=True)[1]
+    rows = np.bincount(cycle)
+
+    def usual(values: np.ndarray, good: np.ndarray) -> np.ndarray:
+        """Each row's circuit's mean over good rows, or over all if it has no good row."""
+        weights = good + 1e-9
+        return (np.bincount(circuit, weights * values) / np.bincount(circuit, weights))[circuit]
+
+    # Twirls of a coherent error scatter beyond shot noise. Within a cycle, a burst adds little.
+    within = flips - (np.bincount(cell, flips) / np.bincount(cell))[cell]
+    freedom = len(flips) - cell.max() - 1
+    scatter = within @ within / freedom if freedom else 0.0
+
+    # Start from the better half, so that a long burst cannot pass for the norm.
+    excess = np.bincount(cycle, flips - usual(flips, np.ones(len(flips)))) / rows
+    good = excess <= np.median(excess)
+    for _ in range(3):
+        expected = np.bincount(cycle, usual(flips, good[cycle]))
+        variance = np.maximum(np.bincount(cycle, variances), rows * scatter)
+        variance = np.maximum(variance, np.bincount(cycle, usual(variances, good[cycle])))
+        variance *= 1 + rows / rows[good].sum()
+        scores = (np.bincount(cycle, flips) - expected) / np.sqrt(variance + 1e-12)
+        good = scores < (STARTS + SPREADS) / 2
+    return numbers, scores, np.bincount(cycle, flips) / np.maximum(expected, 1e-3 * rows)
+
+
+def find_bursts(samples: Samples) -> list[dict[str, Any]]:
+    """Return each burst's cycles, its place as shares of the PUB's rows, and its rise in flips."""
+    inverted = samples[samples.bases == INVERTED]
+    if len(inverted.bits) == 0:
+        return []
+    counts = np.bitwise_count(inverted.bits).sum(axis=-1)
+    flips, shots = counts.mean(axis=1), counts.shape[1]
+    variances = (counts.var(axis=1) + 1 / shots) / max(shots - 1, 1)
+    numbers = np.unique(samples.cycles)
+    score, rise = np.zeros(len(numbers)), np.ones(len(numbers))
+    for _, rows in group_by(inverted.factors):
+        cycles, scores, rises = _scores(
+            flips[rows], variances[rows], inverted.sets[rows], inverted.cycles[rows]
+        )
+        where = np.searchsorted(numbers, cycles)
+        worse = (scores > score[where]) & (rises > MIN_RISE)
+        score[where[worse]], rise[where[worse]] = scores[worse], rises[worse]
+    raised = np.flatnonzero(score > SPREADS)
+    bursts = []
+    for stretch in np.split(raised, np.flatnonzero(np.diff(raised) > 1) + 1):
+        if score[stretch].max(initial=0) > STARTS:
+            bursts.append(
+                {
+                    "cycles": numbers[stretch].tolist(),
+                    "start": float(np.mean(samples.cycles < numbers[stretch[0]])),
+                    "end": float(np.mean(samples.cycles <= numbers[stretch[-1]])),
+                    "rise": float(rise[stretch].max()),
+                }
+            )
+    return bursts

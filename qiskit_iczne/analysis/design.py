@@ -1,0 +1,159 @@
+"""The plain data that analysis works on: what was asked for, and what was sampled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+#: In place of a basis, these mark the rows of inverted and of calibration circuits.
+INVERTED, CALIBRATION = -1, -2
+#: Letters of a term, as in ``SparseObservable.BitTerm``. The low two bits give the axis (1 Z, 2 X,
+#: 3 Y), and the high two pick the Pauli (0) or the projector on -1 (1) or on +1 (2).
+Z, ZERO = 0b0001, 0b1001
+
+
+@dataclass(frozen=True)
+class Observables:
+    """A PUB's observables, as sums of shared terms on the qubits in use.
+
+    Attributes:
+        terms: Shape (terms, qubits): the letters, with 0 for the identity.
+        bases: Shape (terms,): the measurement basis that serves each term.
+        coefficients: Shape (observables, terms).
+        constants: Shape (observables,): the multiples of the identity.
+    """
+
+    terms: np.ndarray
+    bases: np.ndarray
+    coefficients: csr_array
+    constants: np.ndarray
+
+    @property
+    def num_bases(self) -> int:
+        """How many measurement bases there are."""
+        return int(self.bases.max(initial=-1)) + 1
+
+    @property
+    def axes(self) -> np.ndarray:
+        """The axis along which each basis measures each qubit, shape (bases, qubits)."""
+        axes = np.zeros((self.num_bases, self.terms.shape[1]), np.uint8)
+        np.maximum.at(axes, self.bases, self.terms & 3)
+        return axes
+
+    @property
+    def mixed_values(self) -> np.ndarray:
+        """Each term's value in the fully mixed state, which noise drives it to."""
+        has_pauli = ((self.terms > 0) & (self.terms < 4)).any(axis=1)
+        return np.where(has_pauli, 0.0, 0.5 ** np.count_nonzero(self.terms, axis=1))
+
+    def select(self, which: np.ndarray) -> Observables:
+        """Return some of the observables, with only the terms that they have."""
+        rows = self.coefficients[which]
+        used, columns = np.unique(rows.indices, return_inverse=True)
+        coefficients = csr_array((rows.data, columns, rows.indptr), shape=(len(which), len(used)))
+        return Observables(self.terms[used], self.bases[used], coefficients, self.constants[which])
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How one PUB is sampled and analysed. Every field is a JSON value.
+
+    Attributes:
+        qubits: The qubits in use, in the order of their bits.
+        noise_factors: The realised factors, in the order in which they came into use.
+        fold_errors: For each, the standard error that the choice of folded gates leaves in it.
+        precision: The precision that was asked for.
+        shots: The N that it stands for.
+        shots_per_twirl: The shots of every row.
+        shot_cap: For an adaptive run, the most that a parameter set may spend. Otherwise None.
+        calibration: The PUB whose rows hold this one's readout calibration, or None.
+    """
+
+    method: str
+    readout: str
+    drop_bursts: bool
+    qubits: tuple[int, ...]
+    noise_factors: tuple[float, ...]
+    fold_errors: tuple[float, ...]
+    precision: float
+    shots: int
+    shots_per_twirl: int
+    shot_cap: int | None
+    calibration: int | None
+    circuit_metadata: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that analysis needs to know about one PUB.
+
+    Attributes:
+        light_cones: Shape (qubits, qubits): row q marks the qubits whose gates can reach q.
+        set_of: The PUB's shape: the parameter set of each entry.
+        observable_of: The PUB's shape: the observable of each entry.
+    """
+
+    settings: Settings
+    observables: Observables
+    light_cones: np.ndarray
+    set_of: np.ndarray
+    observable_of: np.ndarray
+
+    def with_factors(self, factors: tuple[float, ...], errors: tuple[float, ...]) -> Design:
+        """Return the design with other noise factors and fold errors."""
+        settings = replace(self.settings, noise_factors=factors, fold_errors=errors)
+        return replace(self, settings=settings)
+
+    def entries_by_set(self) -> dict[int, np.ndarray]:
+        """Return each parameter set's entries, as flat indices."""
+        return {int(key[0]): where for key, where in group_by(self.set_of.ravel())}
+
+
+@dataclass(frozen=True)
+class Samples:
+    """One PUB's rows, in the order in which they ran. A row is one twirl of one circuit.
+
+    Attributes:
+        sets: Shape (rows,): the parameter set. For calibration, the number of the pattern.
+        factors: Shape (rows,): an index into the noise factors.
+        bases: Shape (rows,): the basis, or `INVERTED`, or `CALIBRATION`.
+        cycles: Shape (rows,): the stretch of the run, each of which holds every circuit.
+        bits: Shape (rows, shots, bytes), packed as in ``BitArray``.
+    """
+
+    sets: np.ndarray
+    factors: np.ndarray
+    bases: np.ndarray
+    cycles: np.ndarray
+    bits: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> Samples:
+        return Samples(*(column[rows] for column in vars(self).values()))
+
+
+def group_by(*keys: np.ndarray) -> list[tuple[tuple[int, ...], np.ndarray]]:
+    """Return each distinct key with its positions, both in rising order."""
+    if len(keys[0]) == 0:
+        return []
+    order = np.lexsort(keys[::-1])
+    table = np.stack(keys, axis=1)[order]
+    starts = np.flatnonzero(np.r_[True, (table[1:] != table[:-1]).any(axis=1)])
+    return list(zip(map(tuple, table[starts].tolist()), np.split(order, starts[1:]), strict=True))
+
+
+def unpack(bits: np.ndarray, width: int) -> np.ndarray:
+    """Turn packed bytes on the last axis into one bit a qubit, lowest first."""
+    return np.unpackbits(bits[..., ::-1], axis=-1, count=width, bitorder="little")
+
+
+def calibration_patterns(numbers: np.ndarray, width: int) -> np.ndarray:
+    """Return the bits that calibration rows prepare, shape (rows, width).
+
+    Rows 2k and 2k + 1 are complements, so each qubit spends half of its shots in each state. The
+    pairs are Walsh patterns, so it meets its neighbours in both of theirs.
+    """
+    pair, flipped = np.divmod(numbers[:, None], 2)
+    return ((np.bitwise_count(pair & np.arange(width)) + flipped) % 2).astype(np.uint8)

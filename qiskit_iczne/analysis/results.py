@@ -1,0 +1,151 @@
+"""From one PUB's samples to its ``PubResult``."""
+
+from __future__ import annotations
+
+import copy
+import logging
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import DataBin, PubResult
+
+from .bursts import find_bursts
+from .design import CALIBRATION, Design, Samples, group_by
+from .diagnostics import REASONS
+from .measured import Measured, Meter
+from .methods import mitigate
+from .readout import Calibration
+from .strength import error_strength
+
+logger = logging.getLogger(__name__)
+
+
+class PubAnalysis:
+    """One PUB's samples, calibrated and with bursts found.
+
+    Args:
+        design: What was asked for. Its settings choose the readout correction.
+        samples: The PUB's rows.
+        calibration: The rows that hold its calibration, if it has one.
+    """
+
+    def __init__(self, design: Design, samples: Samples, calibration: Samples | None) -> None:
+        self.design = design
+        self._samples = samples[samples.bases != CALIBRATION]
+        self._calibration_rows = calibration
+        self._rows = {key[0]: rows for key, rows in group_by(self._samples.sets)}
+        self._entries = design.entries_by_set()
+        self._meter: Meter | None = None
+        self.bursts = find_bursts(self._samples)
+        self._bad = np.isin(self._samples.cycles, [c for b in self.bursts for c in b["cycles"]])
+
+    @property
+    def calibration_shots(self) -> int:
+        """The shots behind the readout calibration."""
+        rows = self._calibration_rows
+        return 0 if rows is None else int((rows.bases == CALIBRATION).sum() * rows.bits.shape[1])
+
+    def _calibrate(self) -> Calibration:
+        settings = self.design.settings
+        if self._calibration_rows is None or settings.readout == "none":
+            return Calibration.perfect(len(settings.qubits))
+        m3 = settings.readout == "m3"
+        return Calibration.measure(self._calibration_rows, len(settings.qubits), m3=m3)
+
+    def sets(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Yield each sampled parameter set, its flat entries, and their observables."""
+        for number, entries in self._entries.items():
+            if number in self._rows:
+                yield number, entries, self.design.observable_of.ravel()[entries]
+
+    def spent(self, number: int) -> int:
+        """Return the shots that a parameter set has spent."""
+        return len(self._rows[number]) * self.design.settings.shots_per_twirl
+
+    def measure(self, number: int, observables: np.ndarray) -> tuple[Measured, bool]:
+        """Return a parameter set's values, and whether they include a burst."""
+        self._meter = self._meter or Meter(self.design, self._calibrate())
+        samples, bad = self._samples[self._rows[number]], self._bad[self._rows[number]]
+        if bad.any() and self.design.settings.drop_bursts:
+            good = samples[~bad]
+            circuits = [len(group_by(rows.factors, rows.bases)) for rows in (samples, good)]
+            if circuits[0] == circuits[1]:
+                return self._meter.measure(good, observables), False
+        return self._meter.measure(samples, observables), bool(bad.any())
+
+    def result(self, method: str) -> PubResult:
+        """Fit every parameter set. One that fails gives NaN and a reason."""
+        design, settings = self.design, self.design.settings
+        size, factors = design.set_of.size, len(settings.noise_factors)
+        data = {name: np.zeros(size) for name in ("evs", "stds")}
+        data |= {f"{name}_noise_factors": np.zeros((size, factors)) for name in data}
+        data["p0"] = np.full((size, factors), np.nan)
+        doubts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(size, bool))
+        details: dict[str, Any] = {"shots": 0}
+        for number, entries, observables in self.sets():
+            try:
+                measured, burst = self.measure(number, observables)
+                data["evs_noise_factors"][entries] = measured.evs.T
+                data["stds_noise_factors"][entries] = measured.stds.T
+                if measured.inverted is not None and method != "standard":
+                    data["p0"][entries] = np.clip(measured.inverted.values[:, -1], 0, 1)
+                details["qubits"] = np.array(settings.qubits)[measured.faulty].tolist()
+                fit = mitigate(measured, method)
+                if not np.isfinite([fit.values, fit.variances]).all():
+                    raise FloatingPointError("The fit is not finite.")
+            except Exception as error:  # The other sets and PUBs were paid for too.
+                logger.debug("Parameter set %d could not be fitted.", number, exc_info=True)
+                data["evs"][entries] = data["stds"][entries] = np.nan
+                doubts["analysis_failed"][entries] = True
+                details["error"] = f"{type(error).__name__}: {error}"
+                continue
+            data["evs"][entries], data["stds"][entries] = fit.values, np.sqrt(fit.variances)
+            for code, doubt in fit.doubts.items():
+                doubts[code][entries] = doubt
+            doubts["burst"][entries] = burst & (fit.variances > 0)
+            if settings.shot_cap is not None:
+                shortfall = fit.variances / settings.precision**2
+                doubts["precision_not_reached"][entries] = shortfall > 1
+                needed = float(f"{self.spent(number) * shortfall.max():.2g}")
+                details["shots"] = max(details["shots"], int(needed))
+
+        constants = design.observables.constants[design.observable_of.ravel()]
+        data["evs"] += constants
+        data["evs_noise_factors"] += constants[:, None]
+        data["error_strengths"] = error_strength(data["p0"], max(len(settings.qubits), 1))
+        data["reliable"] = ~np.any([np.zeros(size, bool), *doubts.values()], axis=0)
+        shape = design.set_of.shape
+        shaped = {name: array.reshape(shape + array.shape[1:]) for name, array in data.items()}
+        return PubResult(DataBin(**shaped, shape=shape), self._metadata(method, doubts, details))
+
+    def _metadata(
+        self, method: str, doubts: dict[str, np.ndarray], details: dict[str, Any]
+    ) -> dict[str, Any]:
+        settings = self.design.settings
+        metadata = {
+            "target_precision": settings.precision,
+            "shots": settings.shots,
+            "total_shots": len(self._samples.bits) * settings.shots_per_twirl,
+            "calibration_shots": self.calibration_shots,
+            "shots_per_twirl": settings.shots_per_twirl,
+            "method": method,
+            "readout": settings.readout,
+            "noise_factors": sorted(settings.noise_factors),
+            "qubits": list(settings.qubits),
+            "circuit_metadata": copy.deepcopy(settings.circuit_metadata),
+            "bursts": self.bursts,
+            "reasons": [
+                {
+                    "code": code,
+                    "message": message.format(**details),
+                    "entries": np.flatnonzero(doubts[code]).tolist(),
+                }
+                for code, message in REASONS.items()
+                if doubts[code].any()
+            ],
+        }
+        if doubts["precision_not_reached"].any():
+            metadata["shots_needed"] = details["shots"]
+        return metadata

@@ -1,0 +1,143 @@
+"""The estimator."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from qiskit.primitives import BaseEstimatorV2, EstimatorPubLike
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
+
+from .execution.job import ICZNEJob
+from .execution.modes import resolve_mode
+from .execution.run import Run
+from .experiment.experiment import Experiment
+from .experiment.family import FamilyCache
+from .experiment.planning import Plan, make_plan
+from .options import ICZNEOptions, coerce_options
+
+logger = logging.getLogger(__name__)
+
+
+class ICZNEEstimator(BaseEstimatorV2):
+    """An ``EstimatorV2`` that removes gate noise by inverted-circuit ZNE, and readout errors.
+
+    Args:
+        mode: Where to run: a ``BackendV2``, a Runtime ``Session`` or ``Batch``, any
+            ``BaseSamplerV2``, or a Runtime, Aer or backend ``EstimatorV2``, whose backend, noise
+            and session it takes over. None means the open session.
+        options: A dict or `ICZNEOptions`. They override those taken over from `mode`.
+        target: What is native, for a sampler that does not say. Without one, the circuit's own
+            gates and rz, sx and x are.
+
+    Attributes:
+        last_job: The job of the latest `run`, kept in case that call is interrupted.
+
+    Raises:
+        TypeError: For a `mode` that cannot sample.
+        ValueError: For a bad option, or no mode outside a session.
+
+    Examples:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit.primitives import StatevectorSampler
+        >>> circuit = QuantumCircuit(2)
+        >>> _ = circuit.h(0), circuit.cx(0, 1)
+        >>> job = ICZNEEstimator(StatevectorSampler()).run([(circuit, ["XX", "YY"])])
+        >>> job.result()[0].data.evs.round(3).tolist()
+        [1.0, -1.0]
+    """
+
+    def __init__(
+        self,
+        mode: Any = None,
+        options: ICZNEOptions | dict[str, Any] | None = None,
+        *,
+        target: Target | None = None,
+    ) -> None:
+        self._mode = resolve_mode(mode, target)
+        self._cache = FamilyCache()
+        self.last_job: ICZNEJob | None = None
+        self._options = coerce_options(self._mode.inherited)
+        own = coerce_options(options)
+        for name in ICZNEOptions.model_fields:
+            value = getattr(own, name)
+            if name in own.model_fields_set or value != getattr(ICZNEOptions(), name):
+                setattr(self._options, name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"last_job": None}
+
+    @property
+    def options(self) -> ICZNEOptions:
+        """The options. A change applies to later runs only."""
+        return self._options
+
+    @options.setter
+    def options(self, options: ICZNEOptions | dict[str, Any]) -> None:
+        self._options = coerce_options(options)
+
+    @property
+    def default_precision(self) -> float:
+        """The option of that name, where qiskit-algorithms looks for it."""
+        return self._options.default_precision
+
+    @property
+    def mode(self) -> Any:
+        """The Runtime session or batch in use, or None."""
+        return self._mode.session
+
+    def backend(self) -> BackendV2 | None:
+        """Return the backend, or None for a sampler that has none."""
+        return self._mode.backend
+
+    def _plan(
+        self, pubs: Iterable[Any], precision: float | None, numbers: Sequence[int] | None = None
+    ) -> tuple[Plan, ICZNEOptions]:
+        options = coerce_options(self._options)
+        return make_plan(pubs, precision, self._mode.target, options, self._cache, numbers), options
+
+    def _build(self, plan: Plan, options: ICZNEOptions) -> Experiment:
+        try:
+            return Experiment(plan, options.limits)
+        finally:
+            self._cache.trim()
+
+    def prepare(
+        self, pubs: Iterable[EstimatorPubLike], precision: float | None = None
+    ) -> Experiment:
+        """Check the PUBs and build their circuits, and run nothing. Arguments are as for `run`."""
+        return self._build(*self._plan(pubs, precision))
+
+    def run(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> ICZNEJob:
+        """Check the PUBs, submit their circuits, and return without waiting.
+
+        Args:
+            pubs: Each is ``(circuit, observables)``, optionally followed by parameter values and
+                a precision. Circuits must be native to the device, and static.
+            precision: For PUBs without their own. As in Runtime it sets the shots, N =
+                1/precision². With ``adaptive=True`` it is the standard error to reach.
+
+        Returns:
+            The job. If some of its sampler jobs could not be submitted, its ``result()`` says so.
+
+        Raises:
+            ValueError: For bad input, before any shot is spent. The message names the PUB.
+            TypeError: Likewise.
+        """
+        return self._submit(*self._plan(pubs, precision))
+
+    def _submit(self, plan: Plan, options: ICZNEOptions) -> ICZNEJob:
+        experiment = self._build(plan, options)
+        run = Run.of(experiment, plan, options, self._mode)
+        self.last_job = job = ICZNEJob(run)
+        try:
+            run.submit()
+        except Exception as error:
+            if not job.sampler_job_ids:
+                raise
+            logger.warning("Submission stopped half way (%s). job.resume() continues it.", error)
+        if options.adaptive:
+            job._start()  # Rounds go on whether or not anyone waits for them.
+        return job

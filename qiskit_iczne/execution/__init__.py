@@ -1,0 +1,1 @@
+"""Running an experiment: modes, simulators, the job, and saved runs."""

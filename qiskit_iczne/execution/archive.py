@@ -1,0 +1,120 @@
+"""The container of a saved run: an uncompressed ZIP file, written atomically and read warily."""
+
+from __future__ import annotations
+
+import io
+import math
+import os
+import secrets
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+#: The first member. Its name marks a file as ours even when the end of the file is missing.
+MANIFEST = "qiskit_iczne.json"
+
+
+def write_members(members: Mapping[str, bytes | np.ndarray], path: str | os.PathLike[str]) -> None:
+    """Write the members, arrays as ``.npy``. The path holds the old file or the new, never a part."""
+    final = Path(os.path.realpath(path))
+    draft = final.with_name(f".{secrets.token_hex(8)}.iczne-draft")
+    try:
+        with open(draft, "xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                for name, content in members.items():
+                    if isinstance(content, np.ndarray):
+                        name, buffer = f"{name}.npy", io.BytesIO()
+                        np.save(buffer, content.copy(order="C"), allow_pickle=False)
+                        content = buffer.getvalue()
+                    archive.writestr(zipfile.ZipInfo(name), content)
+            file.flush()
+            os.fsync(file.fileno())
+        if final.exists():
+            draft.chmod(final.stat().st_mode)
+        os.replace(draft, final)
+    except FileNotFoundError as error:
+        raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.") from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+class Members:
+    """The members of a saved run. Nothing that is read can be larger than the file itself."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = path
+        foreign = ValueError(f"{path} is not a saved IC-ZNE run: it is a file of another kind.")
+        with open(path, "rb") as file:
+            self._size = os.fstat(file.fileno()).st_size
+            head, mark = file.read(30 + len(MANIFEST)), MANIFEST.encode()
+            ours = b"PK\x03\x04".startswith(head[:4]) and mark.startswith(head[30:])
+            try:
+                archive = zipfile.ZipFile(file)
+            except Exception as error:
+                if not ours:
+                    raise foreign from None
+                raise ValueError(f"{path} is truncated, or its index is damaged.") from error
+            entries = archive.infolist()
+            if MANIFEST not in archive.namelist():
+                raise self.damaged("it has no manifest") if ours and len(head) > 30 else foreign
+            if any(entry.compress_type != zipfile.ZIP_STORED for entry in entries):
+                raise self.damaged("its members are compressed, which hides their size")
+            self._check_size(sum(max(entry.file_size, entry.compress_size) for entry in entries))
+            try:
+                self._content = {entry.filename: archive.read(entry) for entry in entries}
+            except Exception as error:
+                raise self.damaged(str(error)) from error
+
+    def damaged(self, why: str) -> ValueError:
+        """Return the error for a file that is ours but cannot be trusted."""
+        return ValueError(f"{self._path} is damaged: {why}.")
+
+    def _check_size(self, size: int) -> None:
+        if size > self._size:
+            raise ValueError(
+                f"{self._path} is damaged: it claims an absurd size of {size:,} bytes, "
+                f"and has {self._size:,}."
+            )
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._content
+
+    def raw(self, name: str) -> bytes:
+        """Return a member's bytes."""
+        if name not in self._content:
+            raise self.damaged(f"it lacks {name}")
+        return self._content[name]
+
+    def array(
+        self, name: str, dtype: str, shape: tuple[int | None, ...] | None = None
+    ) -> np.ndarray:
+        """Return an array of this type and shape, in which None allows any length."""
+        buffer = io.BytesIO(content := self.raw(f"{name}.npy"))
+        try:
+            np.lib.format.read_magic(buffer)
+            found, fortran, kind = np.lib.format.read_array_header_1_0(buffer)
+        except Exception as error:
+            raise self.damaged(f"{name} is not an array") from error
+        self._check_size(max((math.prod(found) * kind.itemsize, *found)))
+        fits = shape is None or (
+            len(shape) == len(found)
+            and all(a in (None, b) for a, b in zip(shape, found, strict=True))
+        )
+        whole = (
+            min(found, default=0) >= 0
+            and math.prod(found) * kind.itemsize == len(content) - buffer.tell()
+        )
+        if kind != np.dtype(dtype) or fortran or not fits or not whole:
+            raise self.damaged(f"{name} has the wrong type or size")
+        return np.frombuffer(content, kind, offset=buffer.tell()).reshape(found).copy()
+
+    def indices(
+        self, name: str, low: int, high: int, shape: tuple[int | None, ...] | None = None
+    ) -> np.ndarray:
+        """Return an array of integers from `low` up to, but without, `high`."""
+        array = self.array(name, "<i8", shape)
+        if array.size and not (low <= array.min() and array.max() < high):
+            raise self.damaged(f"{name} is out of range")
+        return array

@@ -1,0 +1,318 @@
+"""The job that ``ICZNEEstimator.run`` returns."""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+import time
+import uuid
+from typing import Any
+
+from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
+from qiskit.providers import JobTimeoutError
+
+from ..analysis.diagnostics import warn_if_unreliable
+from ..exceptions import ICZNEJobError
+from ..experiment.ledger import Ledger
+from ..progress import progress_bar
+from . import saved
+from .local import LocalJob
+from .modes import resolve_mode
+from .run import Run
+from .status import FINAL, Status, status_of
+
+logger = logging.getLogger(__name__)
+_TICK = 0.2
+
+
+class _Timeout(JobTimeoutError, TimeoutError):
+    """Caught as Qiskit's timeout or as Python's."""
+
+
+class _Attempt(threading.Thread):
+    """Takes a run as far as it will go. Waiting here lets callers time out or be interrupted."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(name="iczne-job", daemon=True)
+        self._run = run
+        self.error: BaseException | None = None
+        self.over = threading.Event()
+
+    def run(self) -> None:
+        try:
+            self._advance(self._run)
+        except BaseException as error:
+            self.error = error
+        finally:
+            self.over.set()
+
+    @staticmethod
+    def _advance(run: Run) -> None:
+        while not run.cancelled:
+            with run.lock:
+                pending = run.pending()
+                if any(part.job is None for part in pending):
+                    raise run.failure()
+            for part in pending:
+                run.collect(part)
+            if any(part in pending for part in run.pending()):
+                raise run.failure()
+            if run.complete:
+                run.result = run.ledger.analyze()
+                return
+            run.next_round()
+
+
+class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
+    """A run of `ICZNEEstimator`, made of one or more sampler jobs.
+
+    It never drops samples that have come back, and submits nothing again unless `resume` is
+    called. Its methods may be called from several threads.
+    """
+
+    def __init__(self, run: Run, job_id: str | None = None) -> None:
+        super().__init__(job_id or str(uuid.uuid4()))
+        self._run = run
+        self._attempt: _Attempt | None = None
+        self._lock = threading.Lock()
+        self._warned = False
+
+    def __repr__(self) -> str:
+        return f"<ICZNEJob {self.job_id()}>"
+
+    def _start(self, again: bool = False) -> _Attempt:
+        with self._lock:
+            if self._attempt is None or (again and self._attempt.over.is_set()):
+                self._attempt = _Attempt(self._run)
+                self._attempt.start()
+            return self._attempt
+
+    def result(self, timeout: float | None = None) -> PrimitiveResult:
+        """Wait for the result. After a timeout, an interrupt or a network error, call it again.
+
+        Args:
+            timeout: The most seconds to wait.
+
+        Returns:
+            One ``PubResult`` for each PUB. The first call issues one `ICZNEWarning` if any value
+            is not reliable.
+
+        Raises:
+            TimeoutError: If the time runs out. The job goes on.
+            ICZNEJobError: If it was cancelled, or a sampler job failed, with the service's reason.
+        """
+        run = self._run
+        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+        with progress_bar("Sampling", unit="twirl") as bar:
+            attempt = None
+            while run.result is None:
+                if run.cancelled:
+                    raise ICZNEJobError("The job was cancelled. job.resume() runs what is missing.")
+                attempt = attempt or self._start()
+                if attempt.over.wait(max(0, min(_TICK, deadline - time.monotonic()))):
+                    with self._lock:
+                        current = self._attempt in (attempt, None)
+                        if current:
+                            self._attempt = None
+                    if current and attempt.error is not None and not run.cancelled:
+                        raise attempt.error
+                    attempt = None
+                elif time.monotonic() >= deadline:
+                    raise _Timeout(f"No result within {timeout} s. The job goes on: call again.")
+                elif not bar.disable:
+                    done, bar.total = self._progress()
+                    bar.update(done - bar.n)
+        with self._lock:
+            first, self._warned = not self._warned, True
+        if first:
+            warn_if_unreliable(run.result, stacklevel=2)
+        return run.result
+
+    def _progress(self) -> tuple[int, int]:
+        rows = [len(block.sets) for block in self._run.ledger.blocks]
+        local = sum(p.job.done for p in self._run.pending() if isinstance(p.job, LocalJob))
+        return local + sum(rows[i] for i in list(self._run.ledger.bits) if i < len(rows)), sum(rows)
+
+    def status(self) -> Status:
+        """Return QUEUED, RUNNING, DONE, CANCELLED or ERROR.
+
+        The value equals both Runtime's string and Qiskit's ``JobStatus`` of that name.
+        """
+        run = self._run
+        if run.result is not None:
+            return Status.DONE
+        if run.cancelled:
+            return Status.CANCELLED
+        statuses = run.statuses()
+        for status in (Status.RUNNING, Status.QUEUED, Status.ERROR, Status.CANCELLED):
+            if status in statuses:
+                return status
+        if run.complete:
+            return Status.DONE
+        attempt = self._start()
+        if attempt.over.is_set() and attempt.error is not None:
+            if not isinstance(attempt.error, OSError):
+                return Status.ERROR
+            self._start(again=True)  # The connection dropped, and it is evidently back.
+        return Status.RUNNING
+
+    def done(self) -> bool:
+        """Tell whether the job has finished successfully."""
+        return self.status() is Status.DONE
+
+    def running(self) -> bool:
+        """Tell whether the job is running."""
+        return self.status() is Status.RUNNING
+
+    def cancelled(self) -> bool:
+        """Tell whether the job was cancelled."""
+        return self.status() is Status.CANCELLED
+
+    def errored(self) -> bool:
+        """Tell whether a sampler job failed or could not be submitted."""
+        return self.status() is Status.ERROR
+
+    def in_final_state(self) -> bool:
+        """Tell whether the job is done, cancelled or failed."""
+        return self.status() in FINAL
+
+    def wait_for_final_state(self, timeout: float | None = None) -> None:
+        """Wait until `in_final_state`, or raise ``TimeoutError`` after `timeout` seconds."""
+        start = time.monotonic()
+        while not self.in_final_state():
+            if timeout is not None and time.monotonic() - start >= timeout:
+                raise _Timeout(f"The job did not end within {timeout} s. It goes on.")
+            time.sleep(min(1.0, 0.01 + (time.monotonic() - start) / 10))
+
+    def error_message(self) -> str | None:
+        """Return why the job failed, or None if it has not."""
+        if not self.errored():
+            return None
+        attempt = self._start()
+        attempt.over.wait()
+        return None if attempt.error is None else str(attempt.error)
+
+    def cancel(self) -> bool:
+        """Cancel all sampler jobs and further rounds. Return False if it had finished already."""
+        try:
+            if self._run.complete and self.done():
+                return False
+        except Exception:
+            logger.debug("The status is unknown, so the job is cancelled.", exc_info=True)
+        self._run.cancel()
+        return True
+
+    def resume(self, mode: Any = None) -> ICZNEJob:
+        """Submit the sampler jobs that failed, were cancelled or were never submitted.
+
+        Args:
+            mode: Where to run them, as for `ICZNEEstimator`; for example a new session on the same
+                backend. By default, where the run began.
+
+        Returns:
+            This job.
+        """
+        if mode is not None:
+            old = self._run.mode
+            self._run.use_mode(resolve_mode(mode, old and old.own_target))
+        with self._lock:
+            self._attempt = _Attempt(self._run)  # A waiting caller moves on to this one.
+            attempt = self._attempt
+        try:
+            self._run.resume()
+        finally:
+            attempt.start()
+        return self
+
+    @property
+    def sampler_job_ids(self) -> list[str]:
+        """The ids of the sampler jobs submitted so far, without those that were replaced."""
+        return [part.job_id for part in list(self._run.parts) if part.job_id is not None]
+
+    def usage(self) -> float | None:
+        """Return the QPU seconds that the service has charged, or None if it does not say."""
+        run = self._run
+        jobs = [
+            run.service.job(part.job_id) if part.job is None and run.service else part.job
+            for part in list(run.parts)
+            if part.job_id is not None
+        ]
+        amounts = [job.usage() for job in [*jobs, *run.old_jobs] if hasattr(job, "usage")]
+        known = [amount for amount in amounts if amount is not None]
+        return float(sum(known)) if known else None
+
+    def _samples(self) -> Ledger:
+        """Wait for the samples. An adaptive run that was cut short gives its finished rounds."""
+        run = self._run
+        try:
+            self._warned, warned = True, self._warned
+            self.result()
+        except Exception:
+            if run.ledger.blocks and not run.ledger.finished_rounds().blocks:
+                raise
+        finally:
+            self._warned = warned
+        with run.lock:
+            return run.ledger.finished_rounds()
+
+    def reanalyze(
+        self,
+        method: str | None = None,
+        *,
+        readout: str | None = None,
+        drop_bursts: bool | None = None,
+    ) -> PrimitiveResult:
+        """Return another fit of the same samples. It needs no backend and spends no shot.
+
+        An adaptive run that was cancelled or failed is fitted from its finished rounds.
+
+        Args:
+            method: As the option. Samples of ``"standard"`` have no inverted circuits.
+            readout: As the option. Samples of ``"none"`` have no calibration.
+            drop_bursts: As the option.
+
+        Raises:
+            ValueError: For a bad choice, or one that needs circuits that were not run.
+        """
+        result = self._samples().analyze(method, readout, drop_bursts)
+        warn_if_unreliable(result, stacklevel=2)
+        return result
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the run to one file, atomically, whether it is finished or still queued.
+
+        A local simulation is waited for, since it would not outlive this process.
+        """
+        for part in self._run.pending():
+            try:
+                local = isinstance(part.job, LocalJob) and not self._run.cancelled
+                if local or (part.job is not None and status_of(part.job) in FINAL):
+                    self._run.collect(part)
+            except Exception:  # The file has the job's id, which is what matters most now.
+                logger.warning("Sampler job %s is saved by its id.", part.job_id, exc_info=True)
+        saved.write(self._run, self.job_id(), path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], service: Any = None) -> ICZNEJob:
+        """Open a saved run.
+
+        Args:
+            path: A file written by `save`.
+            service: The ``QiskitRuntimeService``. Only a run that was still queued needs it.
+
+        Raises:
+            ValueError: If the file is truncated, damaged, foreign or from a newer version, or if
+                it needs `service`.
+        """
+        run, job_id = saved.read(path)
+        run.service = service
+        waiting = [part for part in run.pending() if part.job_id is not None]
+        if waiting and service is None:
+            raise ValueError(
+                f"The run waits for the sampler jobs {[part.job_id for part in waiting]}. "
+                "Reattach with ICZNEJob.load(path, service=QiskitRuntimeService())."
+            )
+        for part in waiting:
+            part.job = service.job(part.job_id)
+        return cls(run, job_id)

@@ -1,0 +1,264 @@
+"""The format of a saved run. docs/saved-runs.md describes it."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+from qiskit import qpy
+from qiskit.primitives import DataBin, PrimitiveJob, PrimitiveResult, PubResult
+from scipy.sparse import csr_array
+
+from .._version import __version__
+from ..analysis.design import CALIBRATION, Design, Observables, Settings
+from ..experiment.ledger import Block, Ledger
+from ..experiment.recipe import Source
+from ..options import ICZNEOptions
+from .archive import MANIFEST, Members, write_members
+from .local import LocalJob
+from .run import Part, Run
+
+FORMAT, VERSION = "qiskit_iczne.run", 1
+_MAX_INDEX = 2**31
+_FIELDS = ("evs", "stds", "reliable")
+_FACTOR_FIELDS = ("evs_noise_factors", "stds_noise_factors", "p0", "error_strengths")
+
+
+class _Pub(BaseModel):
+    settings: Settings
+    seeds: tuple[int, int] | None
+    metadata: dict[str, Any] | None
+
+
+class _Part(BaseModel):
+    blocks: list[int]
+    job_id: str | None
+    sampled: bool
+
+
+class _Manifest(BaseModel):
+    format: str
+    version: int
+    written_by: str
+    job_id: str
+    backend: str | None
+    options: dict[str, Any]
+    complete: bool
+    pubs: list[_Pub]
+    parts: list[_Part]
+
+
+@dataclass(frozen=True)
+class _PackedSources:
+    """The sources, with their circuits still in QPY. Only a resumed run has to decode them."""
+
+    circuits: bytes
+    values: list[np.ndarray]
+    seeds: list[Any]
+
+    @classmethod
+    def of(cls, run: Run) -> _PackedSources:
+        if isinstance(run.sources, cls):
+            return run.sources
+        sources, buffer = run.sources(), io.BytesIO()
+        circuits = [source.circuit.copy() for source in sources]
+        for circuit in circuits:
+            circuit.metadata = {}  # QPY takes JSON only, and the settings have a copy.
+        qpy.dump(circuits, buffer)
+        seeds = [(source.seed, source.calibration_seed) for source in sources]
+        return cls(buffer.getvalue(), [source.values for source in sources], seeds)
+
+    def __call__(self) -> list[Source]:
+        parts = zip(qpy.load(io.BytesIO(self.circuits)), self.values, self.seeds, strict=True)
+        return [Source(circuit, values, *seeds) for circuit, values, seeds in parts]
+
+
+def _integers(parts: Any) -> np.ndarray:
+    return np.concatenate([np.zeros(0, int), *parts]).astype("<i8")
+
+
+def _design_members(design: Design) -> dict[str, np.ndarray]:
+    observables, matrix = design.observables, design.observables.coefficients.tocoo()
+    return {
+        "terms": observables.terms,
+        "bases": observables.bases.astype("<i8"),
+        "coefficients": matrix.data.astype("<f8"),
+        "coefficient_observables": matrix.row.astype("<i8"),
+        "coefficient_terms": matrix.col.astype("<i8"),
+        "constants": observables.constants.astype("<f8"),
+        "light_cones": design.light_cones,
+        "set_of": design.set_of.astype("<i8"),
+        "observable_of": design.observable_of.astype("<i8"),
+    }
+
+
+def write(run: Run, job_id: str, path: str | os.PathLike[str]) -> None:
+    """Save a run."""
+    with run.lock:
+        ledger = Ledger(list(run.ledger.designs), list(run.ledger.blocks), dict(run.ledger.bits))
+        complete, result, parts = run.complete, run.result, []
+        for part in run.parts:
+            sampled = part.blocks[0] in ledger.bits
+            # A job that lives in this process cannot be found again, so it counts as not submitted.
+            lasting = sampled or not isinstance(part.job, LocalJob | PrimitiveJob)
+            parts.append(
+                _Part(blocks=part.blocks, job_id=part.job_id if lasting else None, sampled=sampled)
+            )
+    sources = None if complete and all(part.sampled for part in parts) else _PackedSources.of(run)
+    blocks = ledger.blocks
+    table = [(b.pub, b.round, b.batch, b.cycle, b.factor, len(b.sets)) for b in blocks]
+    bits = [ledger.bits[i].ravel() for i in sorted(ledger.bits)]
+    members: dict[str, Any] = {
+        "blocks": np.array(table, "<i8").reshape(-1, 6),
+        "row_sets": _integers(block.sets for block in blocks),
+        "row_bases": _integers(block.bases for block in blocks),
+        "bits": np.concatenate([np.zeros(0, np.uint8), *bits]),
+    }
+    pubs = []
+    for i, design in enumerate(ledger.designs):
+        arrays = _design_members(design) | ({} if result is None else dict(result[i].data.items()))
+        if sources is not None:
+            arrays["values"] = sources.values[i].astype("<f8")
+        members |= {f"pub{i}/{name}": array for name, array in arrays.items()}
+        metadata = None if result is None else result[i].metadata
+        seeds = None if sources is None else sources.seeds[i]
+        pubs.append(_Pub(settings=design.settings, seeds=seeds, metadata=metadata))
+    if sources is not None:
+        members["circuits.qpy"] = sources.circuits
+    manifest = _Manifest(
+        format=FORMAT,
+        version=VERSION,
+        written_by=__version__,
+        job_id=job_id,
+        backend=run.backend_name,
+        options=run.options.model_dump(mode="json", exclude_defaults=True),
+        complete=complete,
+        pubs=pubs,
+        parts=parts,
+    )
+    write_members({MANIFEST: manifest.model_dump_json().encode(), **members}, path)
+
+
+def _read_manifest(members: Members, path: object) -> tuple[_Manifest, ICZNEOptions]:
+    try:
+        raw = json.loads(members.raw(MANIFEST))
+    except (ValueError, RecursionError) as error:
+        raise members.damaged("its manifest is not JSON") from error
+    if not isinstance(raw, dict) or raw.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a saved IC-ZNE run: it is a file of another kind.")
+    if isinstance(raw.get("version"), int) and raw["version"] > VERSION:
+        raise ValueError(
+            f"{path} has format version {raw['version']}, which is newer than version {VERSION} "
+            f"that qiskit_iczne {__version__} reads. Upgrade the package."
+        )
+    try:
+        manifest = _Manifest.model_validate(raw)
+        options = ICZNEOptions.model_validate(manifest.options)
+        for pub in manifest.pubs:
+            ICZNEOptions(method=pub.settings.method, readout=pub.settings.readout)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise members.damaged(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from error
+    if manifest.version < 1:
+        raise members.damaged(f"there is no format version {manifest.version}")
+    return manifest, options
+
+
+def _read_design(members: Members, prefix: str, settings: Settings, pubs: int) -> Design:
+    factors, width = settings.noise_factors, len(settings.qubits)
+    if not 0 < settings.shots_per_twirl < _MAX_INDEX:
+        raise members.damaged(f"it claims an absurd size of {settings.shots_per_twirl} shots")
+    if (
+        not 0 < len(factors) == len(set(factors)) == len(settings.fold_errors)
+        or not all(1 <= factor < math.inf for factor in factors)
+        or settings.calibration not in (None, *range(pubs))
+    ):
+        raise members.damaged("its settings contradict each other")
+    terms = members.array(prefix + "terms", "u1", (None, width))
+    if not np.isin(terms, (0, 1, 2, 3, 5, 6, 7, 9, 10, 11)).all():
+        raise members.damaged("a term has an unknown letter")
+    constants = members.array(prefix + "constants", "<f8", (None,))
+    data = members.array(prefix + "coefficients", "<f8", (None,))
+    rows = members.indices(prefix + "coefficient_observables", 0, len(constants), data.shape)
+    columns = members.indices(prefix + "coefficient_terms", 0, len(terms), data.shape)
+    observables = Observables(
+        terms,
+        members.indices(prefix + "bases", 0, len(terms), (len(terms),)),
+        csr_array((data, (rows, columns)), shape=(len(constants), len(terms))),
+        constants,
+    )
+    set_of = members.indices(prefix + "set_of", 0, _MAX_INDEX)
+    observable_of = members.indices(prefix + "observable_of", 0, len(constants), set_of.shape)
+    cones = members.array(prefix + "light_cones", "?", (width, width))
+    return Design(settings, observables, cones, set_of, observable_of)
+
+
+def _read_blocks(members: Members, designs: list[Design]) -> list[Block]:
+    table = members.indices("blocks", 0, _MAX_INDEX, (None, 6))
+    sets = members.indices("row_sets", 0, _MAX_INDEX, (int(table[:, 5].sum()),))
+    bases = members.indices("row_bases", CALIBRATION, _MAX_INDEX, sets.shape)
+    blocks, start = [], 0
+    for pub, round_, batch, cycle, factor, size in table.tolist():
+        rows, start = slice(start, start + size), start + size
+        if not size or pub >= len(designs) or factor >= len(designs[pub].settings.noise_factors):
+            raise members.damaged("a block belongs to no circuit")
+        blocks.append(Block(pub, round_, batch, cycle, factor, sets[rows], bases[rows]))
+    return blocks
+
+
+def _read_result(members: Members, prefix: str, design: Design, metadata: Any) -> PubResult:
+    if not isinstance(metadata.get("reasons"), list):
+        raise members.damaged("a result has no reasons")
+    shape, factors = design.set_of.shape, len(design.settings.noise_factors)
+    data = {
+        name: members.array(
+            prefix + name,
+            "?" if name == "reliable" else "<f8",
+            shape if name in _FIELDS else (*shape, factors),
+        )
+        for name in (*_FIELDS, *_FACTOR_FIELDS)
+    }
+    return PubResult(DataBin(**data, shape=shape), metadata)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Run, str]:
+    """Return a saved run, not yet attached to a service, and its job id."""
+    members = Members(path)
+    manifest, options = _read_manifest(members, path)
+    pubs = {f"pub{i}/": pub for i, pub in enumerate(manifest.pubs)}
+    designs = [_read_design(members, key, pub.settings, len(pubs)) for key, pub in pubs.items()]
+    ledger = Ledger(designs, _read_blocks(members, designs))
+    listed = [index for part in manifest.parts for index in part.blocks]
+    if listed != list(range(len(ledger.blocks))) or not all(part.blocks for part in manifest.parts):
+        raise members.damaged("its jobs and blocks do not match")
+    shapes = {
+        i: ledger.bits_shape(i) for part in manifest.parts if part.sampled for i in part.blocks
+    }
+    bits, start = members.array("bits", "u1", (None,)), 0
+    if (claimed := sum(map(math.prod, shapes.values()))) != len(bits):
+        raise members.damaged(
+            f"it claims a size of {claimed:,} bytes of samples, and has {len(bits):,}"
+        )
+    for index, shape in shapes.items():
+        ledger.bits[index] = bits[start : (start := start + math.prod(shape))].reshape(shape)
+
+    finished = manifest.complete and len(shapes) == len(ledger.blocks)
+    sources = _PackedSources(b"", [], [])
+    if not finished:
+        values = [members.array(key + "values", "<f8", (None, None)) for key in pubs]
+        if None in (seeds := [pub.seeds for pub in manifest.pubs]):
+            raise members.damaged("an unfinished PUB has no seeds")
+        sources = _PackedSources(members.raw("circuits.qpy"), values, seeds)
+    run = Run(ledger, options, sources, manifest.backend, complete=manifest.complete)
+    run.parts = [Part(part.blocks, part.job_id) for part in manifest.parts]
+    if finished and all(pub.metadata is not None for pub in manifest.pubs):
+        pairs = zip(pubs.items(), designs, strict=True)
+        results = [_read_result(members, key, design, pub.metadata) for (key, pub), design in pairs]
+        run.result = PrimitiveResult(results, metadata={"version": 2})
+    return run, manifest.job_id

@@ -1,0 +1,88 @@
+"""Checks on PUBs, made before any shot is spent."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.exceptions import QiskitError
+from qiskit.primitives import EstimatorPub
+
+from ..exceptions import CircuitError
+
+_SHAPE = "A PUB is (circuit, observables), optionally followed by parameter values and a precision."
+
+
+@contextmanager
+def naming_pub(index: int) -> Iterator[None]:
+    """Put a PUB's number in front of the input errors raised inside."""
+    try:
+        yield
+    except (ValueError, TypeError, QiskitError) as error:
+        kind = next((k for k in (CircuitError, TypeError) if isinstance(error, k)), ValueError)
+        raise kind(f"PUB {index}: {error}") from error
+
+
+def list_pubs(pubs: Iterable[Any]) -> list[Any]:
+    """Return the PUBs as a list."""
+    if isinstance(pubs, QuantumCircuit | EstimatorPub) or not isinstance(pubs, Iterable):
+        raise TypeError(f"pubs must be a list, as in run([(circuit, observable)]). {_SHAPE}")
+    return list(pubs)
+
+
+def check_precision(precision: Any) -> None:
+    """Raise unless a precision is None or a positive number."""
+    if precision is None:
+        return
+    if isinstance(precision, bool) or not isinstance(precision, Real):
+        raise TypeError(f"precision must be a number such as 0.01, not {precision!r}.")
+    if not 0 < float(precision) < math.inf:
+        raise ValueError(
+            f"precision must be positive and finite, not {precision}. Sampling is never exact: "
+            "give a value such as 0.01, or None for the default."
+        )
+
+
+def coerce_pub(pub: Any, precision: float | None) -> tuple[EstimatorPub, np.ndarray]:
+    """Return a checked PUB, and its parameter values with shape (sets, parameters)."""
+    if not isinstance(pub, EstimatorPub | QuantumCircuit):
+        if not isinstance(pub, tuple | list) or not pub or not isinstance(pub[0], QuantumCircuit):
+            raise TypeError(f"It does not start with a QuantumCircuit. {_SHAPE}")
+        if len(pub) > 2 and not isinstance(pub[2], Mapping) and np.iscomplexobj(pub[2]):
+            raise ValueError("The parameter values are complex. Give real numbers.")
+    try:
+        pub = EstimatorPub.coerce(pub, precision)
+    except ValueError as error:
+        if "number of qubits of the circuit" not in str(error):
+            raise
+        remedy = "Map it to the circuit with observable.apply_layout(circuit.layout)."
+        raise ValueError(f"{error} {remedy}") from error
+    check_precision(pub.precision)
+    parameters, bindings = pub.circuit.parameters, pub.parameter_values
+    values = bindings.as_array(parameters).reshape(bindings.size, len(parameters))
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        bad = "NaN" if np.isnan(values[row, column]) else "infinite"
+        raise ValueError(
+            f"The parameter {parameters[int(column)].name} is {bad} in parameter set {row}. "
+            "Give finite values."
+        )
+    return pub, values
+
+
+def plain_json(value: Any) -> Any:
+    """Return a copy made of JSON values, with the ``repr`` of anything that has no such form."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain_json(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_json(inner) for inner in value]
+    if value is None or isinstance(value, str | int):
+        return value
+    return value if isinstance(value, float) and math.isfinite(value) else repr(value)

@@ -1,0 +1,177 @@
+"""The record of a run: what each sampler PUB stands for, and the samples that have come back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import BitArray, PrimitiveResult
+
+from ..analysis.design import CALIBRATION, Design, Samples
+from ..analysis.readout import choose_readout, has_m3
+from ..analysis.results import PubAnalysis
+from ..options import ICZNEOptions
+from ..progress import tracked
+
+
+@dataclass(frozen=True)
+class Block:
+    """One sampler PUB: some rows of one template.
+
+    Attributes:
+        pub: The Estimator PUB that it serves.
+        round: Counts from 0. Only adaptive runs have more than one.
+        batch: The sampler job that it goes in.
+        cycle: The stretch of its PUB's run.
+        factor: An index into the PUB's noise factors.
+        sets: Shape (rows,): see `Samples`.
+        bases: Shape (rows,).
+    """
+
+    pub: int
+    round: int
+    batch: int
+    cycle: int
+    factor: int
+    sets: np.ndarray
+    bases: np.ndarray
+
+    @property
+    def kind(self) -> int:
+        """`CALIBRATION`, `INVERTED`, or 0 for an expectation circuit."""
+        return min(int(self.bases[0]), 0)
+
+
+@dataclass
+class Ledger:
+    """Designs, blocks, and for each block that has run its bits, shape (rows, shots, bytes)."""
+
+    designs: list[Design]
+    blocks: list[Block] = field(default_factory=list)
+    bits: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def bits_shape(self, index: int) -> tuple[int, int, int]:
+        """Return the shape of a block's bits."""
+        settings = self.designs[self.blocks[index].pub].settings
+        return len(self.blocks[index].sets), settings.shots_per_twirl, -(-len(settings.qubits) // 8)
+
+    def shots(self, calibration: bool) -> int:
+        """Return the shots of the calibration blocks, or of the others."""
+        return sum(
+            len(block.sets) * self.designs[block.pub].settings.shots_per_twirl
+            for block in self.blocks
+            if (block.kind == CALIBRATION) == calibration
+        )
+
+    def batches(self) -> list[list[int]]:
+        """Return the blocks of each sampler job."""
+        batches: dict[int, list[int]] = {}
+        for index, block in enumerate(self.blocks):
+            batches.setdefault(block.batch, []).append(index)
+        return list(batches.values())
+
+    def finished_rounds(self) -> Ledger:
+        """Return the ledger without the rounds that still lack samples."""
+        lacking = [block.round for i, block in enumerate(self.blocks) if i not in self.bits]
+        blocks = [block for block in self.blocks if not lacking or block.round < lacking[0]]
+        counts = [1] * len(self.designs)
+        for block in blocks:
+            counts[block.pub] = max(counts[block.pub], block.factor + 1)
+        designs = [
+            design.with_factors(design.settings.noise_factors[:n], design.settings.fold_errors[:n])
+            for design, n in zip(self.designs, counts, strict=True)
+        ]
+        return Ledger(designs if lacking else list(self.designs), blocks, dict(self.bits))
+
+    def read_results(self, indices: Sequence[int], results: Sequence[Any]) -> dict[int, np.ndarray]:
+        """Return the bits in a sampler's results for these blocks.
+
+        Raises:
+            ValueError: If the results do not fit the blocks.
+        """
+        remedy = "Give one result for each of sampler_pubs, in their order and with their shots."
+        if len(results) != len(indices):
+            raise ValueError(f"Expected {len(indices)} results, not {len(results)}. {remedy}")
+        found = {}
+        for index, result in zip(indices, results, strict=True):
+            arrays = list(result.data.values()) if hasattr(result, "data") else []
+            width = len(self.designs[self.blocks[index].pub].settings.qubits)
+            if len(arrays) != 1 or not isinstance(arrays[0], BitArray):
+                raise ValueError(f"Result {index} does not hold one register of bits. {remedy}")
+            expected = (*self.bits_shape(index)[:2], width)
+            actual = (*arrays[0].shape, arrays[0].num_shots, arrays[0].num_bits)
+            if actual != expected:
+                raise ValueError(
+                    f"Result {index} has (rows, shots, bits) = {actual}, not {expected}. {remedy}"
+                )
+            found[index] = arrays[0].array.copy()
+            found[index][..., 0] &= 0xFF >> (-width % 8)  # BitArray leaves its padding undefined.
+        return found
+
+    def _samples(self, pub: int, indices: list[int]) -> Samples:
+        blocks, settings = [self.blocks[i] for i in indices], self.designs[pub].settings
+        sizes = [len(block.sets) for block in blocks]
+        nothing = np.zeros((0, settings.shots_per_twirl, -(-len(settings.qubits) // 8)), np.uint8)
+        return Samples(
+            np.concatenate([np.zeros(0, int), *(block.sets for block in blocks)]),
+            np.repeat(np.array([block.factor for block in blocks], int), sizes),
+            np.concatenate([np.zeros(0, int), *(block.bases for block in blocks)]),
+            np.repeat(np.array([block.cycle for block in blocks], int), sizes),
+            np.concatenate([nothing, *(self.bits[i] for i in indices)]),
+        )
+
+    def analyses(
+        self, readout: str | None = None, drop_bursts: bool | None = None
+    ) -> list[PubAnalysis]:
+        """Return each PUB's analysis, optionally with other settings than it was run with."""
+        own: list[list[int]] = [[] for _ in self.designs]
+        calibrations: list[list[int]] = [[] for _ in self.designs]
+        for index, block in enumerate(self.blocks):
+            (calibrations if block.kind == CALIBRATION else own)[block.pub].append(index)
+        calibration = [self._samples(pub, indices) for pub, indices in enumerate(calibrations)]
+        analyses = []
+        for pub, design in enumerate(self.designs):
+            settings, owner = design.settings, design.settings.calibration
+            if readout is not None:
+                if readout != "none" and owner is None and own[pub]:
+                    raise ValueError(f"readout={readout!r} needs a calibration, and none was run.")
+                settings = replace(settings, readout=choose_readout(readout, len(settings.qubits)))
+            elif settings.readout == "m3":  # The run may have been saved on another machine.
+                settings = replace(settings, readout="m3" if has_m3() else "tensored")
+            if drop_bursts is not None:
+                settings = replace(settings, drop_bursts=drop_bursts)
+            rows = None if owner is None else calibration[owner]
+            samples = self._samples(pub, own[pub])
+            analyses.append(PubAnalysis(replace(design, settings=settings), samples, rows))
+        return analyses
+
+    def analyze(
+        self, method: str | None = None, readout: str | None = None, drop_bursts: bool | None = None
+    ) -> PrimitiveResult:
+        """Return the result, by the run's own settings except where one is given here."""
+        given = {"method": method, "readout": readout, "drop_bursts": drop_bursts}
+        given = {name: value for name, value in given.items() if value is not None}
+        chosen = ICZNEOptions.model_validate(given).model_dump(include=set(given))
+        methods = [chosen.get("method", design.settings.method) for design in self.designs]
+        for design, name in zip(self.designs, methods, strict=True):
+            check_method(name, design)
+        analyses = self.analyses(chosen.get("readout"), chosen.get("drop_bursts"))
+        pairs = tracked(zip(analyses, methods, strict=True), "Analysing", len(methods))
+        return PrimitiveResult([a.result(name) for a, name in pairs], metadata={"version": 2})
+
+
+def check_method(method: str, design: Design) -> None:
+    """Raise `ValueError` unless a method can fit the samples of a design."""
+    settings = design.settings
+    if method != "standard" and settings.method == "standard":
+        raise ValueError(
+            f"method={method!r} needs inverted circuits, and a run with method='standard' has "
+            "none. Run it again with this method."
+        )
+    if method == "standard" and len(settings.noise_factors) == 2:
+        raise ValueError(
+            "method='standard' fits three parameters, so it needs three distinct noise_factors, "
+            f"not {settings.noise_factors}. Add one, or use method='auto'."
+        )

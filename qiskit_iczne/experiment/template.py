@@ -1,0 +1,243 @@
+"""One parametrised circuit that stands for every twirl, basis and parameter set of a circuit.
+
+Each slot of a twirl plan becomes a fixed sequence of native gates with free angles. A twirl is then
+a row of numbers, computed in NumPy, and no circuit is built for it.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from math import pi
+from typing import Any
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit import CircuitInstruction, Parameter, ParameterExpression
+from qiskit.circuit.library import get_standard_gate_name_mapping
+
+from ..passes.gate_set import GateSet
+from ..passes.one_qubit import Sequence1q, euler_angles, twirled_angles
+from ..passes.operations import Op
+from ..passes.twirl_plan import Sites, Slot
+from .products import Bindings, Products
+
+#: The register that every circuit measures into.
+REGISTER = "meas"
+#: What a final slot can end in: nothing, the turn from axis 1 (Z), 2 (X) or 3 (Y) to Z, or a flip.
+ENDINGS = np.array(
+    [
+        np.eye(2),
+        np.eye(2),
+        np.array([[1, 1], [1, -1]]) / np.sqrt(2),
+        np.array([[1, -1j], [1, 1j]]) / np.sqrt(2),
+        [[0, 1], [1, 0]],
+    ]
+)
+FLIP = 4
+#: What an instruction counts towards the service's limit on each of its qubits. Others count 5.
+_INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "measure": 10}
+#: Rows are filled in batches of about so many values, which bounds the temporary arrays.
+_BATCH = 2**19
+_STANDARD_GATES = get_standard_gate_name_mapping()
+
+
+def _free_angles(sequence: Sequence1q, euler: np.ndarray) -> np.ndarray:
+    """Turn Euler angles on the last axis into the sequence's free angles."""
+    rows = np.array([angle for _, angles in sequence for angle in angles if any(angle[:3])])
+    return euler @ rows[:, :3].T + rows[:, 3]
+
+
+class _Group:
+    """Slots that share a gate sequence. Their values lie side by side in a row."""
+
+    def __init__(self, sequence: Sequence1q, slots: list[Slot], runs: list[int]) -> None:
+        self.sequence, self.runs = sequence, np.array(runs, np.int32)
+        self.enter = np.array([slot.enter for slot in slots], np.int32)
+        self.leave = np.array([slot.leave for slot in slots], np.int32)
+        self.size = len(slots) * _free_angles(sequence, np.zeros(3)).size
+
+    def paulis(self, sites: Sites, drawn: np.ndarray) -> np.ndarray:
+        """Return 4·(last Pauli) + (first Pauli) of each slot, shape (rows, slots)."""
+        last = sites.look_up(sites.before, drawn, self.leave)
+        return 4 * last + sites.look_up(sites.after, drawn, self.enter)
+
+
+class Template:
+    """A measured circuit whose slots have free angles.
+
+    Args:
+        steps: A twirl plan, with a final slot on some of `qubits`.
+        sites: Its sites.
+        gates: The native gates.
+        qubits: The qubits to measure.
+        uniform: Give every slot two pulses, even one that could do with one. Folding then
+            multiplies the noise of one-qubit gates as exactly as that of two-qubit gates.
+    """
+
+    def __init__(
+        self,
+        steps: Sequence[Op | Slot],
+        sites: Sites,
+        gates: GateSet,
+        qubits: Sequence[int],
+        *,
+        uniform: bool,
+    ) -> None:
+        self.sites = sites
+        slots = [s for s in steps if isinstance(s, Slot) and (s.enter or s.leave or s.final)]
+        members = self._sort_slots(slots, gates, qubits, uniform)
+        self._build(steps, members, gates, qubits)
+
+    def _sort_slots(
+        self, slots: list[Slot], gates: GateSet, qubits: Sequence[int], uniform: bool
+    ) -> list[tuple[Sequence1q, list[Slot]]]:
+        """Split the slots into fixed ones, which get a table, and ones that vary with the row."""
+        numbers: dict[tuple[Op, ...], int] = {}
+        run_of = [numbers.setdefault(tuple(slot.gates), len(numbers)) for slot in slots]
+        runs = list(numbers)
+        free = {op for op in {op for run in runs for op in run} if op.item.is_parameterized()}
+        unbound = np.array([not free.isdisjoint(run) for run in runs], bool)
+        products = Products([() if u else run for run, u in zip(runs, unbound, strict=True)])
+        euler = euler_angles(products.matrices(Bindings([], np.zeros((1, 0))), np.zeros(1, int))[0])
+        flat, half = (euler[:, 0] == 0) | (euler[:, 0] == pi), euler[:, 0] == pi / 2
+        kind_of = np.select([unbound, flat, half & (not uniform)], [3, 0, 1], 2).tolist()
+        kinds: list[tuple[list[Slot], list[int]]] = [([], []) for _ in range(5)]
+        for slot, run in zip(slots, run_of, strict=True):
+            members, their_runs = kinds[4 if slot.final else kind_of[run]]
+            members.append(slot)
+            their_runs.append(run)
+
+        form = gates.form
+        sequences = form.flat, form.half, form.general, form.general, form.general
+        groups = [_Group(sequence, *kind) for sequence, kind in zip(sequences, kinds, strict=True)]
+        self._fixed = []
+        for group in groups[:3]:
+            used, group.runs = np.unique(group.runs, return_inverse=True)
+            table = _free_angles(group.sequence, twirled_angles(euler[used, None], np.arange(16)))
+            self._fixed.append((group, table.reshape(-1, table.shape[-1])))
+        self._unbound, self._final = groups[3:]
+        used, self._unbound.runs = np.unique(self._unbound.runs, return_inverse=True)
+        self._unbound_products = Products([runs[i] for i in used])
+        self._final_products = Products([runs[i] for i in self._final.runs])
+        self._final_bits = np.searchsorted(qubits, [slot.qubit for slot in kinds[4][0]])
+        self._free = sum(group.size for group in groups)
+        return [(sequence, kind[0]) for sequence, kind in zip(sequences, kinds, strict=True)]
+
+    def _build(
+        self,
+        steps: Sequence[Op | Slot],
+        members: list[tuple[Sequence1q, list[Slot]]],
+        gates: GateSet,
+        qubits: Sequence[int],
+    ) -> None:
+        register = ClassicalRegister(len(qubits), REGISTER)
+        self.circuit = circuit = QuantumCircuit(
+            QuantumRegister(len(gates.wires), "q"), register, name="iczne"
+        )
+        # A sampler tells rows apart only if they have values, so there is always a parameter.
+        idle = _STANDARD_GATES[gates.form.general[-1][0]]
+        self._spare = 0 if self._free else len(idle.params)
+        names = [f"_z{i:07}" for i in range(self._free + self._spare)]
+        writers: dict[Slot, _Writer] = {}
+        start = 0
+        for sequence, slots in members:
+            stop = start + len(slots) * _free_angles(sequence, np.zeros(3)).size
+            writer = _Writer(sequence, gates, map(Parameter, names[start:stop]))
+            writers.update(dict.fromkeys(slots, writer))
+            start = stop
+        plain: list[Op] = []
+        append = circuit._append  # Qiskit's documented path for instructions known to be valid.
+        for step in steps:
+            if isinstance(step, Op):
+                plain.append(step)
+                append(step.item)
+            elif step in writers:
+                writers[step].write(step.qubit, append)
+            else:
+                plain += step.gates
+                for op in step.gates:
+                    append(op.item)
+        if self._spare:
+            circuit.append(idle.base_class(*map(Parameter, names)), qubits[:1])
+        circuit.barrier(list(qubits))
+        circuit.measure(list(qubits), register)
+
+        uses = Counter(plain)
+        angles = (p for op in uses for p in op.item.params if isinstance(p, ParameterExpression))
+        self._passed = list(dict.fromkeys(p for angle in angles for p in angle.parameters))
+        #: The parameter that each column of `values` sets.
+        self.names = (*names, *(parameter.name for parameter in self._passed))
+        load, depth = np.zeros((2, len(gates.wires)))
+        for op, count in uses.items():
+            load[list(op.qubits)] += count * _INSTRUCTIONS.get(op.name, 5)
+            depth[list(op.qubits)] += count * (len(op.qubits) > 1 and op.name != "barrier")
+        for sequence, slots in members:
+            each = sum(_INSTRUCTIONS.get(name, 5) for name, _ in sequence)
+            np.add.at(load, [slot.qubit for slot in slots], each)
+        #: The control instructions, and the two-qubit gates, of the busiest qubit.
+        self.instructions, self.depth = int(load.max()) + _INSTRUCTIONS["measure"], int(depth.max())
+
+    def values(
+        self, bindings: Bindings, sets: np.ndarray, endings: np.ndarray, drawn: np.ndarray
+    ) -> np.ndarray:
+        """Return the parameter values, shape (rows, names).
+
+        Args:
+            bindings: The user's parameter values.
+            sets: Shape (rows,): each row's parameter set.
+            endings: Shape (rows, qubits): an index into `ENDINGS`.
+            drawn: Shape (rows, draws) or wider: each row's twirl.
+        """
+        result = np.empty((len(sets), len(self.names)))
+        by_set = np.argsort(sets, kind="stable")
+        step = max(1, _BATCH // len(self.names))
+        for start in range(0, len(sets), step):
+            rows = by_set[start : start + step]
+            parts = list(self._parts(bindings, sets[rows], endings[rows], drawn[rows]))
+            result[rows] = np.hstack([part.reshape(len(rows), -1) for part in parts])
+        return result
+
+    def _parts(
+        self, bindings: Bindings, sets: np.ndarray, endings: np.ndarray, drawn: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        for group, table in self._fixed:
+            yield table.take(16 * group.runs + group.paulis(self.sites, drawn), axis=0)
+        distinct, which = np.unique(sets, return_inverse=True)
+        unbound = euler_angles(self._unbound_products.matrices(bindings, distinct))
+        final = self._final_products.matrices(bindings, distinct)
+        final = euler_angles(ENDINGS[:, None, None] @ final)  # (endings, sets, slots, 3)
+        slots = np.arange(len(self._final_bits))
+        for group, euler in (
+            (self._unbound, unbound[which][:, self._unbound.runs]),
+            (self._final, final[endings[:, self._final_bits], which[:, None], slots]),
+        ):
+            twirled = twirled_angles(euler, group.paulis(self.sites, drawn))
+            yield _free_angles(group.sequence, twirled)
+        yield np.zeros((len(sets), self._spare))
+        for parameter in self._passed:
+            yield bindings[parameter][sets]
+
+
+class _Writer:
+    """Appends a gate sequence to a circuit, with new parameters each time."""
+
+    def __init__(self, sequence: Sequence1q, gates: GateSet, parameters: Iterator[Any]) -> None:
+        self._sequence, self._gates, self._parameters = sequence, gates, parameters
+        self._items: dict[int, list[tuple[CircuitInstruction, list[float | None]]]] = {}
+
+    def write(self, qubit: int, append: Any) -> None:
+        if qubit not in self._items:
+            model = QuantumCircuit([self._gates.wires[qubit]])
+            for name, _ in self._sequence:
+                model.append(_STANDARD_GATES[name], [0])
+            # A copy forgets the Python gate objects, whose parameters `replace` would leave stale.
+            self._items[qubit] = [
+                (item, [None if any(angle[:3]) else angle[3] for angle in angles])
+                for item, (_, angles) in zip(model.copy().data, self._sequence, strict=True)
+            ]
+        for item, angles in self._items[qubit]:
+            if angles:
+                params = [next(self._parameters) if a is None else a for a in angles]
+                item = item.replace(params=params)
+            append(item)

@@ -1,0 +1,182 @@
+"""The estimator's options."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from qiskit_ibm_runtime.options_models import (
+    DynamicalDecouplingOptions,
+    EnvironmentOptions,
+    ExecutionOptions,
+)
+
+from . import runtime_options
+
+
+def _plain(value: Any) -> Any:
+    """Let choices ignore letter case and accept NumPy values, and keep booleans from counting."""
+    if isinstance(value, bool | np.bool_):
+        raise ValueError("expected a number or a name, not a boolean")
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return value.lower() if isinstance(value, str) else value
+
+
+_PLAIN = BeforeValidator(_plain)
+Count = Annotated[int, Field(ge=1), _PLAIN]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), _PLAIN]
+Factor = Annotated[float, Field(ge=1, allow_inf_nan=False), _PLAIN]
+Factors = Annotated[tuple[Factor, ...], Field(min_length=2)]
+Method = Annotated[Literal["auto", "fidelity", "standard"], _PLAIN]
+Readout = Annotated[Literal["auto", "m3", "tensored", "none"], _PLAIN]
+#: The options that go to Runtime's Sampler unchanged.
+SAMPLER_OPTIONS = ("dynamical_decoupling", "environment", "execution", "max_execution_time")
+
+
+class Limits(BaseModel):
+    """Limits that catch a slip before it costs memory or shots, and the service's limits on a job.
+
+    Attributes:
+        noise_factor: The largest noise factor.
+        gates: The most two-qubit gates in all of one PUB's folded and inverted circuits.
+        twirls: The most twirls of one circuit.
+        shots: The most shots of one call to ``run``.
+        angles: The most parameter values that one call sends. Each takes 8 bytes.
+        job_executions: Work is split into sampler jobs of at most so many rows times shots,
+        job_instructions: so many control instructions on a qubit,
+        job_seconds: and so much estimated QPU time.
+    """
+
+    model_config = ConfigDict(validate_assignment=True, extra="forbid")
+
+    noise_factor: Factor = 1000.0
+    gates: Count = 1_000_000
+    twirls: Count = 100_000
+    shots: Count = 1_000_000_000
+    angles: Count = 500_000_000
+    job_executions: Count = 10_000_000
+    job_instructions: Count = 26_800_000
+    job_seconds: Positive = 10_800.0
+
+
+class ICZNEOptions(BaseModel):
+    """Options of `ICZNEEstimator`. They are validated when set, and an unknown one is an error.
+
+    Runtime's ``resilience.zne.noise_factors``, ``twirling.num_randomizations``,
+    ``twirling.enable_gates`` and ``simulator.seed_simulator`` are other names for these.
+
+    Attributes:
+        method: ``"auto"`` is our best. ``"fidelity"`` is the paper's IC-ZNE, and ``"standard"``
+            its baseline without inverted circuits.
+        noise_factors: Two or more factors from 1 up. ``"auto"`` is (1, 3, 5), except that the
+            default method takes (1, 3) for a deep circuit.
+        num_twirls: Twirls of each circuit; ``"auto"`` is 16 for the paper's methods. The default
+            method spends shots unequally through the twirls, so for it this is their mean.
+        twirl: With False, the copies of a circuit are identical.
+        twirl_neighbors: Twirl idle neighbours of each gate too, against crosstalk.
+        readout: ``"m3"``, ``"tensored"`` or ``"none"``. ``"auto"`` is M3 up to 6 qubits if
+            mthree is installed, and otherwise the tensored inverse.
+        default_precision: Gives N = 1/precision² where neither the PUB nor ``run`` has one.
+        default_shots: N itself, in place of `default_precision`. The paper's methods take N shots
+            for each factor and circuit, and the default method 3N in all for each basis.
+        total_shots: The most that one parameter set may spend, calibration apart. If no precision
+            or shots are given anywhere and the run is not adaptive, all of it is spent.
+        adaptive: Sample in rounds until each mitigated value has the precision. Without
+            `total_shots`, a parameter set spends at most 100N shots for each basis.
+        drop_bursts: Leave out the stretches of a run in which the device went bad.
+        seed: Fixes twirls, folds and, on a local simulator, the samples.
+        limits: See `Limits`.
+        dynamical_decoupling: Passed to Runtime's Sampler, as are the next three.
+        environment: For example ``{"job_tags": [...]}``.
+        execution: For example ``{"rep_delay": ...}``.
+        max_execution_time: In seconds, for each sampler job.
+
+    Examples:
+        >>> options = ICZNEOptions(method="Fidelity")
+        >>> options.resilience.zne.noise_factors = [1, 2, 3]
+        >>> options.method, options.noise_factors
+        ('fidelity', (1.0, 2.0, 3.0))
+    """
+
+    model_config = ConfigDict(validate_assignment=True, extra="forbid")
+
+    method: Method = "auto"
+    noise_factors: Annotated[Factors | Literal["auto"], _PLAIN] = "auto"
+    num_twirls: Annotated[Count | Literal["auto"], _PLAIN] = "auto"
+    twirl: bool = True
+    twirl_neighbors: bool = True
+    readout: Readout = "auto"
+    default_precision: Positive = 1 / 64
+    default_shots: Count | None = None
+    total_shots: Count | None = None
+    adaptive: bool = False
+    drop_bursts: bool = False
+    seed: Annotated[int, Field(ge=0), _PLAIN] | None = None
+    limits: Limits = Limits()
+    dynamical_decoupling: DynamicalDecouplingOptions = DynamicalDecouplingOptions()
+    environment: EnvironmentOptions = EnvironmentOptions()
+    execution: ExecutionOptions = ExecutionOptions()
+    max_execution_time: Count | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _own_names(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        own: dict[str, Any] = {}
+        for name, value in given.items():
+            if runtime_options.is_runtime_option(str(name)):
+                found = runtime_options.translate(name, value)
+            elif name in cls.model_fields:
+                found = {name: value}
+            else:
+                close = difflib.get_close_matches(str(name), cls.model_fields, 1)
+                hint = f" Did you mean {close[0]!r}?" if close else ""
+                raise ValueError(
+                    f"Unknown option {name!r}.{hint} The options are {', '.join(cls.model_fields)}."
+                )
+            for key, new in found.items():
+                if key in own and not np.array_equal(own[key], new):
+                    raise ValueError(f"{key} is given twice, once under Runtime's name for it.")
+                own[key] = new
+        return own
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in type(self).model_fields:
+            super().__setattr__(name, value)
+        else:
+            self.update(**{name: value})
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if runtime_options.is_runtime_option(name):
+                return runtime_options.look_up(name, self, self.update)
+            return super().__getattr__(name)
+
+    def update(self, **options: Any) -> None:
+        """Set several options, or none if one is bad. A dict updates a group of options."""
+        for name, value in options.items():
+            group = vars(self).get(name)
+            if isinstance(group, BaseModel) and isinstance(value, Mapping):
+                options[name] = {**group.model_dump(), **value}
+        checked = type(self)(**options)
+        for name in checked.model_fields_set:
+            setattr(self, name, getattr(checked, name))
+
+    #: The name under which qiskit-machine-learning's gradients call `update`.
+    update_options = update
+
+
+def coerce_options(options: Any) -> ICZNEOptions:
+    """Return a copy of options given as None, a dict, `ICZNEOptions` or Runtime's own."""
+    if isinstance(options, ICZNEOptions):
+        return options.model_copy(deep=True)
+    given = {} if options is None else runtime_options.as_dict(options)
+    if not isinstance(given, Mapping):
+        raise TypeError(f"options must be a dict or ICZNEOptions, not {type(options).__name__}.")
+    return ICZNEOptions.model_validate(given).model_copy(deep=True)

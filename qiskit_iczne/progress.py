@@ -1,0 +1,28 @@
+"""A progress bar for long work on a terminal or in a notebook."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+from tqdm import tqdm
+
+T = TypeVar("T")
+#: Work that ends within so many seconds shows no bar.
+DELAY = 2.0
+
+
+def _interactive() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def progress_bar(label: str, **options: Any) -> tqdm:
+    """Return a bar that stays silent unless someone is watching."""
+    return tqdm(desc=label, delay=DELAY, leave=False, disable=not _interactive(), **options)
+
+
+def tracked(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
+    """Iterate with a `progress_bar`."""
+    return progress_bar(label, iterable=items, total=total)  # type: ignore[no-any-return]

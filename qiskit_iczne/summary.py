@@ -1,0 +1,47 @@
+"""A result in readable form."""
+
+from __future__ import annotations
+
+from itertools import islice
+
+import numpy as np
+from qiskit.primitives import PrimitiveResult, PubResult
+
+
+def _lines(result: PubResult, title: str, max_rows: int) -> list[str]:
+    data, metadata = result.data, result.metadata
+    factors = ", ".join(f"{factor:.3g}" for factor in metadata["noise_factors"])
+    lines = [
+        f"{title}: method {metadata['method']}, noise factors {factors}, "
+        f"{metadata['total_shots']:,} shots (+{metadata['calibration_shots']:,} for readout)",
+        f"  {'entry':<9}{'mitigated':>21}{'before ZNE':>12}  {'reliable':<10}error strengths",
+    ]
+    for index in islice(np.ndindex(data.shape), max_rows):
+        value = f"{np.asarray(data.evs)[index]:.4f} ± {np.asarray(data.stds)[index]:.4f}"
+        reliable = "yes" if np.asarray(data.reliable)[index] else "NO"
+        strengths = " ".join(f"{e:.3f}" for e in data.error_strengths[index] if not np.isnan(e))
+        entry = ",".join(map(str, index)) or "-"
+        before = data.evs_noise_factors[index][0]
+        lines.append(f"  {entry:<9}{value:>21}{before:>12.4f}  {reliable:<10}{strengths or '-'}")
+    if data.size > max_rows:
+        lines.append(f"  ... and {data.size - max_rows:,} more")
+    lines += [
+        f"  Burst from {burst['start']:.0%} to {burst['end']:.0%} of the run: "
+        f"{burst['rise']:.1f} times the usual bit flips."
+        for burst in metadata["bursts"]
+    ]
+    return lines + [f"  Not reliable: {reason['message']}" for reason in metadata["reasons"]]
+
+
+def summarize(result: PrimitiveResult | PubResult, *, max_rows: int = 12) -> str:
+    """Return a table of mitigated values, with their cost and any reasons to doubt them.
+
+    Args:
+        result: A result of `ICZNEEstimator`, or one PUB's.
+        max_rows: The most entries to show of each PUB.
+    """
+    if isinstance(result, PubResult):
+        return "\n".join(_lines(result, "PUB", max_rows))
+    return "\n".join(
+        line for i, pub in enumerate(result) for line in _lines(pub, f"PUB {i}", max_rows)
+    )
