@@ -18,9 +18,9 @@ from .measured import Measured
 from .noise_axis import SEEN, NoiseAxis, noise_axis
 
 #: The prior on √(k / k0), where k0 is the rate that the inverted circuits predict.
-RATE_ROOTS, RATE_WIDTH = np.linspace(0, 3, 61), 0.35
+RATE_ROOTS, RATE_WIDTH = np.linspace(0, 3, 61), 0.25
 #: The prior width of γ is CURVATURE · α k², and that of ζ is CURVATURE · α k³ / 3.
-CURVATURE = 0.05
+CURVATURE = 0.035
 #: A value near zero may be the difference of parts of this size, each with its own rate.
 HIDDEN_PARTS = 0.15
 #: Standard errors by which a point must miss the curve to contradict the model.
@@ -110,8 +110,10 @@ class DecayModel:
         # Weigh by shots, not by each point's own variance, which is correlated with its value.
         mean_shots = (abs(matrix) @ measured.terms.shots.T).T / self._size
         unit = np.average(measured.stds**2 * mean_shots, axis=0, weights=mean_shots + 1e-300)
-        unit = np.maximum(unit, 1e-4 * self._size**2)[self._owner]
-        precision = mean_shots[:, self._owner] / unit
+        variances = np.maximum(unit, 1e-4 * self._size**2) / (mean_shots + 1e-300)
+        slopes = start * rate * np.exp(-rate * levels)
+        variances += (matrix @ (slopes * self.axis.own_stds).T).T ** 2
+        precision = 1 / variances[:, self._owner]
         self._design = self._basis(levels[:, term]).transpose(1, 0, 2)  # (entries, factors, 4)
         weighted = self._design.transpose(0, 2, 1) * precision.T[:, None]
         normal = weighted @ self._design + np.diag([1e-6, 1, 1, 1])
@@ -144,11 +146,14 @@ class DecayModel:
         growth = np.einsum("efj,ej->fe", self._design * np.arange(4), self._parameters) / levels
         curve = np.einsum("efj,ej->fe", self._design, self._parameters)
         pulls = [self._matrix(row) for row in weights * (self._rate[term] * curve - growth)]
-        z_weights = np.array([p @ s for p, s in zip(pulls, axis.slopes, strict=True)])
-        z_weights[0] = sum(p @ s for p, s in zip(pulls, axis.base_slopes, strict=True))
+        z_weights = np.sum(
+            [[pull @ slope for slope in row] for pull, row in zip(pulls, axis.slopes, strict=True)],
+            axis=0,
+        )
         errors = errors + (z_weights @ measured.inverted.errors[:, :-1]).sum(axis=0)
 
-        model = sum(p @ doubt for p, doubt in zip(pulls, axis.doubt, strict=True)) ** 2
+        shifts = sum(pull @ axis.doubts[:, f].T for f, pull in enumerate(pulls))
+        model = np.sum(np.square(shifts), axis=1)
         for pull, fold_error in zip(pulls, measured.fold_errors, strict=True):
             model += (pull.sum(axis=1) * fold_error) ** 2
         missed = np.einsum("fe,efj->ej", weights, self._design) - target

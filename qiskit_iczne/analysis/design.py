@@ -70,6 +70,7 @@ class Settings:
         shots_per_twirl: The shots of every row.
         shot_cap: For an adaptive run, the most that a parameter set may spend. Otherwise None.
         calibration: The PUB whose rows hold this one's readout calibration, or None.
+        shots_needed: An adaptive run's latest forecast of a parameter set's shots.
     """
 
     method: str
@@ -84,6 +85,7 @@ class Settings:
     shot_cap: int | None
     calibration: int | None
     circuit_metadata: dict[str, Any]
+    shots_needed: int = 0
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,13 @@ class ErrorLayout:
         # Scatter between twirls includes shot noise, but a few twirls can agree by chance.
         return np.maximum(shot, twirl) + other
 
+    def covariance(self, errors: np.ndarray) -> np.ndarray:
+        """Return the covariance of the quantities on the last axis but one."""
+        shot, _, other = (part @ np.swapaxes(part, -1, -2) for part in self.split(errors))
+        result, diagonal = shot + other, np.arange(errors.shape[-2])
+        result[..., diagonal, diagonal] = self.variance(errors)
+        return result
+
 
 @dataclass(frozen=True)
 class Quantities:

@@ -10,23 +10,26 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import softmax
 
 from .measured import Measured
 
-#: The prior on the relative error of a nominal factor. With even odds, folding scales the noise
-#: to within EXACT_WIDTH, or misses by about INEXACT_WIDTH.
-EXACT_WIDTH, INEXACT_WIDTH, INEXACT_ODDS = 0.02, 0.5, 0.3
-#: Outside Clifford circuits z_q is a sum of decays, so it understates s even where folding is
-#: exact. The allowance for that is this share of -ln z.
-CONCAVITY = 0.06
+#: The prior on how far the nominal factors are off, as a mixture of widths with their odds. Folding
+#: is most likely exact, and otherwise may miss by a little or by a lot.
+WIDTHS, ODDS = np.array([0.0, 0.2, 0.6]), np.array([1.0, 0.1, 0.12])
+#: The factors miss together, except for this share of each one's departure.
+IRREGULARITY = 0.15
+#: Outside Clifford circuits z_q is a sum of decays, as an observable is, so both fall more slowly
+#: than exact folding suggests. This share of -ln z is allowed for that.
+CONCAVITY = 0.01
 #: An observable does not weigh the gates as the inverted circuit does, so it follows a departure
 #: from the nominal factor only to within this share.
-MISMATCH = 0.1
+MISMATCH = 0.06
 #: The noise counts as not amplified below this share of the growth that was asked for.
 MIN_GROWTH = 0.15
 #: Standard errors by which a quantity must differ from zero to count as seen.
 SEEN = 3.0
+_MAX_POWER = 3000.0
 
 
 @dataclass(frozen=True)
@@ -36,20 +39,20 @@ class NoiseAxis:
     Attributes:
         levels: Shape (factors, terms): the noise, in units in which the lowest factor is exact.
         measured: Shape (factors, terms): the same from the inverted circuits alone, or NaN.
-        slopes: Shape (factors, terms, qubits): d levels[f] / d z[f].
-        base_slopes: Shape (factors, terms, qubits): d levels[f] / d z[lowest].
         stds: Shape (factors, terms): the standard error of `measured`.
-        doubt: Shape (factors, terms): the error of `levels` beyond what the slopes carry.
+        slopes: Shape (factors, factors, terms, qubits): d levels[f] / d z[g].
+        doubts: Shape (causes, factors, terms): errors of `levels` beyond what the slopes carry.
+        own_stds: Shape (factors, terms): the error that a level does not share with the others.
         lost: Shape (terms,): the inverted circuits kept too little signal.
         flat: Shape (terms,): folding did not amplify the noise.
     """
 
     levels: np.ndarray
     measured: np.ndarray
-    slopes: np.ndarray
-    base_slopes: np.ndarray
     stds: np.ndarray
-    doubt: np.ndarray
+    slopes: np.ndarray
+    doubts: np.ndarray
+    own_stds: np.ndarray
     lost: np.ndarray
     flat: np.ndarray
 
@@ -62,8 +65,29 @@ def _solve(base: np.ndarray, cones: np.ndarray, sums: np.ndarray) -> np.ndarray:
         parts = cones * np.exp(power[..., None] * logs)
         total = parts.sum(axis=-1) + 1e-300
         slope = np.minimum(parts @ logs / total, -1e-9)
-        power = np.clip(power - np.log(total / sums) / slope, 0.05, 3000)
+        power = np.clip(power - np.log(total / sums) / slope, 0.05, _MAX_POWER)
     return power
+
+
+def _shrink(
+    excess: np.ndarray, noise: np.ndarray, shape: np.ndarray, concavity: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weigh a measured excess, shape (cones, k), with covariance `noise` against the prior.
+
+    Returns:
+        The posterior mean, its slope in the excess, and the posterior covariance.
+    """
+    together = np.outer(shape, shape) + np.diag((IRREGULARITY * shape) ** 2)
+    priors = WIDTHS[:, None, None, None] ** 2 * together + concavity[..., None] * concavity[:, None]
+    inverse = np.linalg.inv(priors + noise)
+    surprise = np.einsum("ci,wcij,cj->wc", excess, inverse, excess) - np.linalg.slogdet(inverse)[1]
+    chances = softmax(np.log(ODDS)[:, None] - surprise / 2, axis=0)
+    gains = priors @ inverse
+    means = np.einsum("wcij,cj->wci", gains, excess)
+    mean = np.einsum("wc,wci->ci", chances, means)
+    spreads = priors - gains @ priors + (means - mean)[..., None] * (means - mean)[:, :, None]
+    gain, covariance = (np.einsum("wc,wcij->cij", chances, part) for part in (gains, spreads))
+    return mean, gain, covariance
 
 
 def noise_axis(measured: Measured) -> NoiseAxis:
@@ -75,59 +99,55 @@ def noise_axis(measured: Measured) -> NoiseAxis:
     cones = (measured.cones[first] & ~measured.faulty).astype(float)
     size = np.maximum(cones.sum(axis=1), 1)
     z, errors = measured.inverted.values[:, :-1], measured.inverted.errors[:, :-1]
-    variance = measured.layout.variance
-    lowest, nominal = measured.factors[0], measured.factors[:, None] / measured.factors[0]
+    layout, lowest = measured.layout, measured.factors[0]
+    nominal = measured.factors[1:] / lowest
 
-    sums, sum_errors = z @ cones.T, cones @ errors
-    visible = sums > SEEN * np.sqrt(variance(sum_errors))
-    amplified = size - sums > SEEN * np.sqrt(variance(sum_errors))
+    sums = z @ cones.T  # (factors, cones)
+    margin = SEEN * np.sqrt(layout.variance(cones @ errors))
+    visible, noisy = sums > margin, size - sums > margin
     base = np.clip(z[0], 1e-6, 1.0)
     # What clipping at 1 took from a quiet qubit is taken from it at every factor.
-    sums = np.maximum(sums - nominal * (cones @ np.maximum(z[0] - 1, 0)), 1e-9)
-    power = _solve(base, cones, sums)
-    parts = cones * base ** power[..., None]
-    steepness = np.minimum(parts @ np.log(base), -1e-12)[..., None]
-    # The excess, nominal / power - 1, has the noisier lowest factor on top, so is near normal.
-    excess = nominal / power - 1
-    scale = -(nominal / power**2)[..., None] / steepness
-    slopes, base_slopes = scale * cones, -scale * power[..., None] * parts / base
-    excess_variance = variance(slopes @ errors + base_slopes @ errors[0])
-    usable = visible & visible[0] & (amplified | amplified[0]) & (power < 2999)
-    usable[0] = False
+    sums = np.maximum(sums[1:] - np.outer(nominal, cones @ np.maximum(z[0] - 1, 0)), 1e-9)
+    power = _solve(base, cones, sums).T  # From here on, (cones, higher factors, ...).
+    usable = (visible[1:] & visible[0] & (noisy[1:] | noisy[0])).T & (power < _MAX_POWER)
 
-    # Is folding exact? Judge by one weighted mean, since all factors share the lowest one's error.
-    allowance = CONCAVITY * np.maximum(-np.log(sums / size), 0)
-    weights = usable / (excess_variance + allowance**2 + 1e-12) * (nominal - 1) ** 2
-    weights /= np.maximum(weights.sum(axis=0), 1e-300)
-    mean, shift = (weights * excess).sum(axis=0), (weights * allowance).sum(axis=0)
-    noise = (weights * np.sqrt(excess_variance)).sum(axis=0) ** 2
-    exact, inexact = noise + EXACT_WIDTH**2 + shift**2, noise + INEXACT_WIDTH**2 + shift**2
-    evidence = (mean - shift) ** 2 * (1 / exact - 1 / inexact) - np.log(inexact / exact)
-    chance = expit(np.log(INEXACT_ODDS) + evidence / 2)
+    # The excess has the lowest factor's noise on top of the fraction, so its error is near normal.
+    excess = (nominal / power - 1) * usable
+    parts = cones[:, None] * base ** power[..., None]
+    scale = -nominal / power**2 / np.minimum(parts @ np.log(base), -1e-12) * usable
+    slopes = np.zeros((*power.shape, *z.shape))
+    slopes[:, :, 0] = -(scale * power)[..., None] * parts / base
+    for i in range(len(nominal)):
+        slopes[:, i, i + 1] = scale[:, i, None] * cones
+    noise = layout.covariance(np.tensordot(slopes, errors, 2))
+    noise += np.eye(len(nominal)) * np.where(usable, 1e-12, 1e4)[:, None]
+    concavity = CONCAVITY * np.outer(-np.log(np.maximum(cones @ base / size, 1e-3)), nominal - 1)
+    shape = (1 - 1 / nominal) / (1 - 1 / max(nominal[-1], 3))
+    departure, gain, covariance = _shrink(excess, noise, shape, concavity)
 
-    # A factor whose own inverted circuit says nothing takes the departure of the others.
-    trust = INEXACT_WIDTH**2 / (INEXACT_WIDTH**2 + np.where(usable, excess_variance, noise))
-    departure = np.where(usable, excess, mean) * trust * (nominal > 1)
-    ratio = nominal / (1 + chance * departure)
+    ratio = nominal / np.maximum(1 + departure, 0.02)
     floor = 1 + MIN_GROWTH * (nominal - 1)
-    flat = (ratio[-1] < floor[-1]) & amplified[0]
+    flat = (ratio[:, -1] < floor[-1]) & noisy[0]
     ratio = np.maximum(ratio, floor)
-    doubt = np.sqrt(
-        chance * (1 - chance) * (departure**2 + np.where(usable, excess_variance, noise) * trust)
-        + (MISMATCH * chance * departure) ** 2
-        + np.where(usable.any(axis=0), EXACT_WIDTH, chance * INEXACT_WIDTH) ** 2
-    )
-    to_level = -lowest * ratio**2 / nominal
-    gain = (to_level * chance * trust * usable)[..., None]
-    raw = np.where(usable | (nominal == 1), lowest * power, np.nan)
-    raw_stds = lowest * power**2 / nominal * np.sqrt(excess_variance) * (nominal > 1)
+    to_level = (lowest * ratio**2 / nominal)[..., None]
+    scales, directions = np.linalg.eigh(covariance - gain @ noise @ gain.transpose(0, 2, 1))
+    directions *= np.sqrt(np.maximum(scales, 0))[:, None] * np.sign(directions[:, -1:] + 1e-300)
+    doubts = np.concatenate([directions, MISMATCH * departure[..., None]], axis=-1)
+    own = 1 / np.diagonal(np.linalg.inv(covariance + 1e-12 * np.eye(len(nominal))), 0, 1, 2)
+
+    def by_term(array: np.ndarray, at_lowest: float = 0.0) -> np.ndarray:
+        """Turn (cones, higher factors, ...) into (factors, terms, ...)."""
+        array = np.insert(array, 0, at_lowest, axis=1)[cone_of]
+        return np.swapaxes(array, 0, 1)
+
+    spread = np.sqrt(np.diagonal(noise, 0, 1, 2))
     return NoiseAxis(
-        levels=(lowest * ratio)[:, cone_of],
-        measured=raw[:, cone_of],
-        slopes=(gain * slopes)[:, cone_of],
-        base_slopes=(gain * base_slopes)[:, cone_of],
-        stds=raw_stds[:, cone_of],
-        doubt=(-to_level * doubt * (nominal > 1))[:, cone_of],
+        levels=by_term(lowest * ratio, lowest),
+        measured=by_term(np.where(usable, lowest * power, np.nan), lowest),
+        stds=by_term(np.where(usable, lowest * power**2 / nominal * spread, np.nan)),
+        slopes=np.swapaxes(by_term(np.einsum("cij,cjgq->cigq", -to_level * gain, slopes)), 1, 2),
+        doubts=np.moveaxis(by_term(to_level * doubts), -1, 0),
+        own_stds=by_term(to_level[..., 0] * np.sqrt(np.maximum(own, 0))),
         lost=(cones.any(axis=1) & ~(visible[0] & visible[1:].any(axis=0)))[cone_of],
         flat=flat[cone_of],
     )

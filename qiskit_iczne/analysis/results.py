@@ -108,8 +108,8 @@ class PubAnalysis:
             if settings.shot_cap is not None:
                 shortfall = fit.variances / settings.precision**2
                 doubts["precision_not_reached"][entries] = shortfall > 1
-                needed = float(f"{self.spent(number) * shortfall.max():.2g}")
-                details["shots"] = max(details["shots"], int(needed))
+                needed = max(self.spent(number) * shortfall.max(), settings.shots_needed)
+                details["shots"] = max(details["shots"], int(float(f"{needed:.2g}")))
 
         constants = design.observables.constants[design.observable_of.ravel()]
         data["evs"] += constants

@@ -62,10 +62,7 @@ def fit_exponential(measured: Measured, spectra: np.ndarray, at: float = 0.0) ->
     normal = np.random.default_rng(0).standard_normal((_RESAMPLES // 2, len(factors)))
     normal = np.vstack([np.zeros(len(factors)), normal, -normal])
     for i in np.flatnonzero(decays):
-        shot, _, other = measured.layout.split(measured.errors[:, i])
-        covariance = shot @ shot.T + other @ other.T
-        np.fill_diagonal(covariance, measured.stds[:, i] ** 2)
-        scales, vectors = np.linalg.eigh(covariance)
+        scales, vectors = np.linalg.eigh(measured.layout.covariance(measured.errors[:, i]))
         data = measured.evs[:, i] + normal * np.sqrt(np.maximum(scales, 0)) @ vectors.T
         fits = bounded_exponential(factors, data, spectra[i, 0], spectra[i, 1], at)
         values[i], variances[i] = fits[0], fits[1:].var()

@@ -17,7 +17,7 @@ from ..options import ICZNEOptions
 
 PAPER_TWIRLS = 16
 #: The default method's share of shots for the inverted circuits.
-INVERTED_SHARE = 0.19
+INVERTED_SHARE = 0.25
 #: An adaptive run's first round takes this share of 3N, and by default it spends at most so many N.
 PILOT_SHARE, DEFAULT_CAP = 0.2, 100
 MIN_PILOT_SHOTS, MIN_CALIBRATION_SHOTS = 3000, 512
@@ -117,19 +117,21 @@ def apportion(total: int, weights: np.ndarray, least: int) -> np.ndarray:
     return least + np.diff(edges, prepend=0).astype(int).reshape(weights.shape)
 
 
-def factor_shares(factors: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+def factor_shares(factors: Sequence[float], rate: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the expectation and the inverted circuits' shares of shots, by rising factor.
 
-    The ends carry an extrapolation, the lowest with the most leverage. The middle checks the model.
+    The ends carry an extrapolation, and the middle checks the model. The lowest factor has the most
+    leverage, but the highest needs more shots the faster the signal decays, at about `rate`.
     """
     if len(factors) == 1:
         return np.array([0.95]), np.array([0.05])
-    ends = np.array([1, min(1.6 * factors[0] / factors[-1], 1)])
+    decay = math.exp(min(rate * (factors[-1] - factors[0]), 10))
+    top = min(1.3 * decay * factors[0] / factors[-1], 1)
     middle = len(factors) - 2
     shares = []
-    for total, between in ((1 - INVERTED_SHARE, 0.1), (INVERTED_SHARE, 0.16)):
-        first, last = ends / ends.sum() * (1 - between * (middle > 0))
-        shares.append(total * np.array([first, *[between / max(middle, 1)] * middle, last]))
+    for total, last, between in ((1 - INVERTED_SHARE, top, 0.1), (INVERTED_SHARE, 0.6, 0.25)):
+        first = (1 - between * (middle > 0)) / (1 + last)
+        shares.append(total * np.array([first, *[between / max(middle, 1)] * middle, first * last]))
     return shares[0], shares[1]
 
 
@@ -148,8 +150,8 @@ def basis_shares(observables: Observables) -> tuple[np.ndarray, np.ndarray]:
     return bases, weights / weights.sum()
 
 
-def share_rows(rows: int, factors: Sequence[float], bases: np.ndarray) -> np.ndarray:
+def share_rows(rows: int, factors: Sequence[float], rate: float, bases: np.ndarray) -> np.ndarray:
     """Return the default method's rows, shape (factors, bases + 1), the inverted circuit last."""
-    expectation, inverted = factor_shares(factors)
+    expectation, inverted = factor_shares(factors, rate)
     weights = np.column_stack([np.outer(expectation, bases), inverted])
     return apportion(rows, weights, least=min(2, rows // weights.size))

@@ -1,4 +1,4 @@
-"""From Estimator PUBs to a plan. Every check and limit is applied here, before circuits are built."""
+"""From Estimator PUBs to a plan. Checks and limits apply here, before any circuit is built."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from ..passes.fold import realised_factor
 from ..passes.operations import Op, qubits_in_use
 from .budget import basis_shares, make_budget, share_rows
 from .checks import check_precision, coerce_pub, list_pubs, naming_pub, plain_json
-from .family import TYPICAL_ERROR, Family, FamilyCache, read_unitary
+from .family import TYPICAL_ERROR, FamilyCache, read_unitary
 from .ledger import check_method
 from .observables import read_observables
 from .recipe import Recipe, Source, derive_seed, make_style
@@ -60,14 +60,11 @@ def _check_options(options: ICZNEOptions) -> None:
         _within(options.num_twirls, "twirls", "twirls of a circuit", options)
 
 
-def _noise_factors(
-    family: Family, width: int, target: Target | None, options: ICZNEOptions
-) -> tuple[float, ...]:
-    gates, asked = family.gate_count, options.noise_factors
+def _noise_factors(gates: int, load: float, options: ICZNEOptions) -> tuple[float, ...]:
+    asked = options.noise_factors
     if gates == 0:
         return (1.0,)
     if asked == "auto":
-        load = 2 * gates * family.mean_property(target, "error", TYPICAL_ERROR) / width
         # Factor 5 would leave a deep circuit no signal. An adaptive run adds its own factors.
         short = options.adaptive or (options.method == "auto" and load > DEEP)
         asked = (1.0, 3.0) if short else (1.0, 3.0, 5.0)
@@ -116,7 +113,10 @@ def _plan_pub(
     ops, gates = read_unitary(pub.circuit, target)
     observables, qubits = read_observables(pub.observables, qubits_in_use(ops))
     family = cache.get(ops, gates, make_style(qubits, observables.axes, options))
-    factors = _noise_factors(family, len(qubits), target, options)
+    # The errors that the target reports, summed on an average qubit. They only guide the budget.
+    error = family.mean_property(target, "error", TYPICAL_ERROR)
+    load = 2 * family.gate_count * error / max(len(qubits), 1)
+    factors = _noise_factors(family.gate_count, load, options)
     set_of, observable_of = (
         np.broadcast_to(np.arange(part.size).reshape(part.shape), pub.shape).copy()
         for part in (pub.parameter_values, pub.observables)
@@ -135,7 +135,7 @@ def _plan_pub(
         columns = [*bases, INVERTED][: len(bases) + (options.method != "standard")]
         total, shape = budget.rows[len(bases)], (len(factors), len(columns))
         if options.method == "auto":
-            rows = share_rows(total, factors, weights)
+            rows = share_rows(total, factors, 1.5 * load, weights)
         else:
             rows = np.full(shape, total // (shape[0] * shape[1]))
         tables += [tabulate(number, columns, rows) for number in sets_of[which]]
