@@ -6,31 +6,32 @@ device's whole noise model on each run.
 
 from __future__ import annotations
 
-import copy
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, DataBin, SamplerPub, SamplerPubResult, StatevectorSampler
 from qiskit.providers import BackendV2, Options
-from qiskit.transpiler import Target
 from qiskit_aer import AerError, AerSimulator
 from qiskit_aer.noise import NoiseModel
 
 from ..analysis.design import group_by
 from ..experiment.template import REGISTER
+from .noise import NarrowedNoise, device_noise
 from .status import Status
 
 #: Aer starts each row's random stream this many shots after the previous row's.
 _AER_ROW_STRIDE = 2113
 #: One call to Aer binds at most about so many instructions, which bounds its memory.
 _AER_INSTRUCTIONS = 2_000_000
+#: Aer's density matrix takes all of these.
+_DEVICE_GATES = {"rz", "sx", "x", "rx", "id", "cx", "cz", "ecr", "rzz", "barrier", "measure"}
 #: Samples a circuit: (circuit, values by name, shots, rng) to bits, shape (rows, shots, bytes).
 Simulate = Callable[[QuantumCircuit, dict[str, np.ndarray], int, np.random.Generator], np.ndarray]
 
@@ -44,9 +45,26 @@ def simulate_statevector(
     return np.asarray(result[0].data[REGISTER].array)
 
 
+def _tuning(
+    simulator: AerSimulator, circuit: QuantumCircuit, shots: int, noise: NoiseModel | None
+) -> dict[str, Any]:
+    """Return settings that suit many rows of few shots, where the user has chosen none."""
+    tuning: dict[str, Any] = {"max_parallel_experiments": 0}
+    small = 2**circuit.num_clbits <= min(4 * shots, 2**10)
+    if small and noise is not None and _DEVICE_GATES.issuperset(circuit.count_ops()):
+        tuning |= {"method": "density_matrix", "fusion_threshold": 1, "fusion_max_qubit": 2}
+    defaults = _default_options()
+    return {k: value for k, value in tuning.items() if simulator.options.get(k) == defaults.get(k)}
+
+
+@cache
+def _default_options() -> Options:
+    return AerSimulator().options
+
+
 @dataclass(frozen=True)
 class AerRunner:
-    """Samples on Aer.
+    """Samples on Aer. It reads the noise model once, so each job takes its own copy.
 
     Attributes:
         backend: An ``AerSimulator``, or a fake backend whose noise is simulated.
@@ -55,6 +73,7 @@ class AerRunner:
 
     backend: BackendV2
     run_options: dict[str, Any] = field(default_factory=dict)
+    _errors: list[dict[str, Any]] = field(default_factory=list, init=False)
 
     def __call__(
         self,
@@ -64,12 +83,9 @@ class AerRunner:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """Sample the rows."""
-        simulator, options = self.backend, dict(self.run_options)
-        if not hasattr(simulator, "available_methods"):
-            simulator = AerSimulator()
-            options.setdefault("noise_model", self._device_noise(circuit))
-        if simulator.options.get("max_parallel_experiments") in (None, 1):
-            options.setdefault("max_parallel_experiments", 0)
+        simulator = self.backend if isinstance(self.backend, AerSimulator) else AerSimulator()
+        options = self.run_options | {"noise_model": self._noise(circuit)}
+        options = _tuning(simulator, circuit, shots, options["noise_model"]) | options
         rows, size = len(next(iter(values.values()))), -(-circuit.num_clbits // 8)
         # Rows with more shots than the stride would share random numbers, so they run apart.
         step = 1 if shots > _AER_ROW_STRIDE else max(1, _AER_INSTRUCTIONS // len(circuit.data))
@@ -87,54 +103,19 @@ class AerRunner:
                 raise AerError(f"Simulation failed: {result.status}")
         return np.frombuffer(b"".join(packed), np.uint8).reshape(rows, shots, size)
 
-    def _device_noise(self, circuit: QuantumCircuit) -> NoiseModel:
-        own = self.backend.options.get("noise_model")
+    def _noise(self, circuit: QuantumCircuit) -> NoiseModel | None:
+        """Return the noise of the circuit's own qubits. A whole device's is slow to build and pass."""
         measured = circuit.data[-circuit.num_clbits :]
         qubits = {circuit.find_bit(item.qubits[0]).index for item in measured}
-        return own if own is not None else _noise_model(_Patch(self.backend.target, qubits))
-
-
-class _Patch(BackendV2):
-    """A few qubits of a device, for Aer to build their noise from. Equal patches share it."""
-
-    def __init__(self, whole: Target, qubits: set[int]) -> None:
-        super().__init__()
-        properties = whole.qubit_properties
-        self._target = Target(num_qubits=whole.num_qubits, dt=whole.dt, qubit_properties=properties)
-        content: list[Any] = [whole.dt, whole.num_qubits]
-        content += [repr(properties[q]) for q in sorted(qubits)] if properties else []
-        for name in sorted(whole.operation_names):
-            kept = {q: copy.copy(p) for q, p in whole[name].items() if q and qubits.issuperset(q)}
-            if kept:
-                self._target.add_instruction(whole.operation_from_name(name), kept, name=name)
-                content += [(name, q, p and (p.error, p.duration)) for q, p in kept.items()]
-        self._content = tuple(content)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Patch) and self._content == other._content
-
-    def __hash__(self) -> int:
-        return hash(self._content)
-
-    @property
-    def target(self) -> Target:
-        return self._target
-
-    @property
-    def max_circuits(self) -> None:
-        return None
-
-    @classmethod
-    def _default_options(cls) -> Options:
-        return Options()
-
-    def run(self, run_input: Any, **options: Any) -> Any:
-        raise TypeError("A patch describes noise, and runs nothing.")
-
-
-@lru_cache(maxsize=16)
-def _noise_model(patch: _Patch) -> NoiseModel:
-    return NoiseModel.from_backend(patch)
+        given = self.run_options.get("noise_model", self.backend.options.get("noise_model"))
+        if given is None:
+            simulated = isinstance(self.backend, AerSimulator)
+            return None if simulated else device_noise(self.backend.target, qubits)
+        if "delay" in circuit.count_ops():  # Aer adds a delay's noise to the model it is given.
+            return given
+        if not self._errors:
+            self._errors.extend(given.to_dict()["errors"])
+        return NarrowedNoise(given, self._errors, qubits)
 
 
 class LocalJob:
@@ -145,6 +126,7 @@ class LocalJob:
     ) -> None:
         self._id = f"local-{uuid.uuid4()}"
         self._stop = threading.Event()
+        simulate = replace(simulate) if isinstance(simulate, AerRunner) else simulate
         self.done, self.total = 0, sum(pub.size for pub in pubs)
         executor = ThreadPoolExecutor(1, "iczne-simulator")
         self._future = executor.submit(lambda: dict(self._sample(simulate, pubs, seeds)))

@@ -114,12 +114,15 @@ class Run:
             if self.service is None or not ids:
                 raise ICZNEJobError("The loaded run has more to sample. Call job.resume(mode).")
             job = self.service.job(ids[-1])
-            where = job.backend()
-            if job.session_id:
+            names = {name for source in self.sources() for name in source.circuit.count_ops()}
+            gates = {"use_fractional_gates": not names.isdisjoint({"rx", "rzz"})}
+            if not job.session_id:
+                where = self.service.backend(self.backend_name, **gates)
+            else:
                 try:
-                    where = Session.from_id(job.session_id, self.service)
+                    where = Session.from_id(job.session_id, self.service, **gates)
                 except IBMInputValueError:  # The id is a batch's.
-                    where = Batch.from_id(job.session_id, self.service)
+                    where = Batch.from_id(job.session_id, self.service, **gates)
             self.mode = resolve_mode(where)
         return self.mode
 

@@ -113,7 +113,9 @@ class Stock:
         pulls /= factors[0] * max(decay[0], 1e-9)
         variances = inverse[:, 0, 0] + (pulls[:, factors == top][:, 0] * fold_error) ** 2
         clarity = np.max(2 * rate * (factors - factors[0]) * decay**2) ** 2 + 1e-12
-        variances += DOUBT * (pulls @ factors - pulls.sum(axis=1) * factors[0]) ** 2 / (totals * clarity)
+        variances += (
+            DOUBT * (pulls @ factors - pulls.sum(axis=1) * factors[0]) ** 2 / (totals * clarity)
+        )
         enough = variances <= AIM * self.precision**2
         index = enough.argmax() if enough.any() else -1
         return float(totals[index]), shares[index]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cache
 from math import pi
 from typing import Any
 
@@ -219,25 +220,36 @@ class Template:
             yield bindings[parameter][sets]
 
 
+@cache
+def _prototypes(sequence: Sequence1q) -> list[tuple[CircuitInstruction, list[float | None]]]:
+    """Return a sequence's instructions, each with its constant angles and None for a free one."""
+    model = QuantumCircuit(1)
+    for name, _ in sequence:
+        model.append(_STANDARD_GATES[name], [0])
+    # A copy forgets the Python gate objects, whose parameters `replace` would leave stale.
+    return [
+        (item, [None if any(angle[:3]) else angle[3] for angle in angles])
+        for item, (_, angles) in zip(model.copy().data, sequence, strict=True)
+    ]
+
+
 class _Writer:
     """Appends a gate sequence to a circuit, with new parameters each time."""
 
     def __init__(self, sequence: Sequence1q, gates: GateSet, parameters: Iterator[Any]) -> None:
-        self._sequence, self._gates, self._parameters = sequence, gates, parameters
+        self._prototypes, self._wires = _prototypes(sequence), gates.wires
+        self._parameters = parameters
         self._items: dict[int, list[tuple[CircuitInstruction, list[float | None]]]] = {}
 
     def write(self, qubit: int, append: Any) -> None:
         if qubit not in self._items:
-            model = QuantumCircuit([self._gates.wires[qubit]])
-            for name, _ in self._sequence:
-                model.append(_STANDARD_GATES[name], [0])
-            # A copy forgets the Python gate objects, whose parameters `replace` would leave stale.
-            self._items[qubit] = [
-                (item, [None if any(angle[:3]) else angle[3] for angle in angles])
-                for item, (_, angles) in zip(model.copy().data, self._sequence, strict=True)
-            ]
+            wire = [self._wires[qubit]]
+            self._items[qubit] = [(item.replace(qubits=wire), a) for item, a in self._prototypes]
+        parameters = self._parameters
         for item, angles in self._items[qubit]:
-            if angles:
-                params = [next(self._parameters) if a is None else a for a in angles]
-                item = item.replace(params=params)
-            append(item)
+            if not angles:
+                append(item)
+            elif len(angles) == 1:  # The common case, and the hottest line of `prepare`.
+                append(item.replace(params=(next(parameters),)))
+            else:
+                append(item.replace(params=[next(parameters) if a is None else a for a in angles]))

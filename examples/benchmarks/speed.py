@@ -1,0 +1,108 @@
+"""Time us and Runtime's Estimator at resilience level 2, each case in a fresh process.
+
+    python examples/benchmarks/speed.py [--quick]
+
+Run it on an idle Linux machine. Cases run one after another, and short ones take the best of three.
+"""
+
+from __future__ import annotations
+
+import multiprocessing
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import harness
+import speed_cases as cases
+
+
+def _measure(case: Callable[..., cases.Figures], *args: Any, **kwargs: Any) -> cases.Figures:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(case, *args, **kwargs).result()
+
+
+def _best(repeats: int, *args: Any, **kwargs: Any) -> cases.Figures:
+    return min((_measure(*args, **kwargs) for _ in range(repeats)), key=lambda f: f["seconds"])
+
+
+def _versus(label: str, ours: float, theirs: float, unit: str) -> list[str]:
+    return [label, f"{ours:,.3g} {unit}", f"{theirs:,.3g} {unit}", f"{theirs / ours:.2f}"]
+
+
+def _against_runtime(width: int, steps: int, repeats: int, quick: bool) -> str:
+    theirs = _measure(cases.prepare, "runtime", width, steps)
+    ours = _best(repeats, cases.prepare, "ours", width, steps)
+    same = _measure(cases.prepare, "ours", width, steps, noise_factors=(1, 3, 5))
+    rows = [
+        _versus(
+            f"`prepare`, {width} qubits, {(width - 1) * steps:,} CZ",
+            ours["seconds"],
+            theirs["seconds"],
+            "s",
+        ),
+        _versus("its peak memory", ours["peak"] / 1e3, theirs["peak"] / 1e3, "GB"),
+        _versus("the same circuit again", ours["again"], theirs["seconds"], "s"),
+        _versus("with Runtime's factors (1, 3, 5)", same["seconds"], theirs["seconds"], "s"),
+        _versus("its peak memory", same["peak"] / 1e3, theirs["peak"] / 1e3, "GB"),
+        _versus(
+            "`prepare`, then encoding the job",
+            ours["seconds"] + ours["encode"],
+            theirs["seconds"] + theirs["encode"],
+            "s",
+        ),
+        _versus("size of the encoded job", ours["job"], theirs["job"], "MB"),
+        _versus("sx pulses for each CZ", ours["sx"], theirs["sx"], ""),
+        ["x pulses for each CZ", f"{ours['x']:.3g}", f"{theirs['x']:.3g}", ""],
+    ]
+    terms, shots = (20, 6000) if quick else (1000, 100_000)
+    for separate, form in ((False, "one observable"), (True, "separate observables")):
+        a, b = (
+            _measure(cases.analyze, who, width, terms, shots, separate)
+            for who in ("ours", "runtime")
+        )
+        label = f"`analyze`, {terms:,} terms as {form}, {shots:,} shots"
+        rows.append(_versus(label, a["seconds"], b["seconds"], "s"))
+    for device in ("FakeManilaV2", "FakeSherbrooke")[: 1 if quick else 2]:
+        a, b = (_best(repeats, cases.whole_run, who, device) for who in ("ours", "runtime"))
+        rows.append(_versus(f"whole run on {device}", a["seconds"], b["seconds"], "s"))
+    return harness.table(["", "ours", "Runtime", "Runtime / ours"], rows)
+
+
+def _scaling(repeats: int) -> str:
+    rows = []
+    for name, key, size in [
+        ("gates", "steps", 2),
+        ("twirls", "twirls", 64),
+        ("parameter sets", "sets", 10),
+        ("observables", "observables", 120),
+    ]:
+        small, large = (_best(repeats, cases.scaling, **{key: n}) for n in (size, 10 * size))
+        times = f"{small['seconds']:.2f} s to {large['seconds']:.2f} s"
+        memory = f"{small['growth']:.0f} MB to {large['growth']:.0f} MB"
+        ratios = [f"{large[k] / max(small[k], 1e-9):.1f}" for k in ("seconds", "growth")]
+        rows.append([name, times, ratios[0], memory, ratios[1]])
+    return harness.table(["ten times the", "time", "ratio", "added memory", "ratio"], rows)
+
+
+def _passes(width: int, steps: int) -> str:
+    rows = []
+    for name, peer in [("FoldGates", "GateFoldingPass"), ("TwirlGates", "pauli_twirl_2q_gates")]:
+        a, b = (_measure(cases.one_pass, which, width, steps) for which in (name, peer))
+        times = _versus(f"`{name}` and `{peer}`", a["seconds"], b["seconds"], "s")
+        rows.append([*times, f"{a['pulses']:.2f} and {b['pulses']:.2f}"])
+    return harness.table(["", "ours", "peer", "peer / ours", "sx and x for each CZ"], rows)
+
+
+def main() -> None:
+    """Run every case and write the tables."""
+    quick = harness.parser(__doc__).parse_args().quick
+    width, steps, repeats = (10, 3, 1) if quick else (100, 50, 3)
+    out = harness.output(quick)
+    harness.publish(out / "speed.md", _against_runtime(width, steps, repeats, quick))
+    harness.publish(out / "speed-passes.md", _passes(width, steps))
+    if not quick:
+        harness.publish(out / "speed-scaling.md", _scaling(repeats))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,168 @@
+"""The timed cases of speed.py. Each runs in a process of its own, and returns its figures."""
+
+from __future__ import annotations
+
+import json
+import resource
+import time
+import warnings
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from clifford import kicked_ising
+from devices import line_target
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Parameter, pauli_twirl_2q_gates
+from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSampler
+from qiskit.quantum_info import SparsePauliOp
+from qiskit.transpiler import PassManager
+from qiskit_ibm_runtime import fake_provider
+from qiskit_ibm_runtime.executor_estimator import Estimator
+from qiskit_ibm_runtime.executor_estimator.prepare import prepare as prepare_estimator
+from qiskit_ibm_runtime.executor_sampler.prepare import prepare as prepare_sampler
+from qiskit_ibm_runtime.options_models import EstimatorOptions, SamplerOptions
+from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
+from simulator import DeviceBackend
+
+from qiskit_iczne import AppendInverse, FoldGates, ICZNEEstimator, TwirlGates
+
+Figures = dict[str, float]
+
+
+def _timed(work: Callable[[], Any]) -> tuple[Any, Figures]:
+    """Return the result, the seconds, the process's peak memory, and its growth, in MB."""
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    start = time.perf_counter()
+    result = work()
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return result, {"seconds": seconds, "peak": peak, "growth": peak - before}
+
+
+def _local_terms(width: int, count: int, letters: str = "Z") -> list[SparsePauliOp]:
+    """Return distinct Pauli strings: all single qubits, then pairs at growing distance."""
+    places = [(q, q + d) if d else (q,) for d in range(width) for q in range(width - d)]
+    terms = [(letter * len(place), place, 1) for place in places for letter in letters]
+    return [SparsePauliOp.from_sparse_list([term], width) for term in terms[:count]]
+
+
+def _ours(width: int, **options: Any) -> ICZNEEstimator:
+    return ICZNEEstimator(StatevectorSampler(), options, target=line_target(width, "cz"))
+
+
+def prepare(who: str, width: int, steps: int, **options: Any) -> Figures:
+    """Prepare Trotter steps with one observable a qubit, and encode the job as Runtime would."""
+    pubs = [(kicked_ising(width, steps, 0.3), _local_terms(width, width))]
+    if who == "runtime":
+        theirs = EstimatorOptions(resilience_level=2, default_shots=8192)
+        (program, settings), figures = _timed(lambda: prepare_estimator(pubs, theirs))
+        rows = [item.size() for item in program.items[:-1]]
+        circuits = [item.circuit for item in program.items[:-1]]
+    else:
+        estimator = _ours(width, default_shots=8192, **options)
+        experiment, figures = _timed(lambda: estimator.prepare(pubs))
+        figures["again"] = _timed(lambda: estimator.prepare(pubs))[1]["seconds"]
+        used = [pub for pub in experiment.sampler_pubs if "cz" in pub.circuit.count_ops()]
+        rows, circuits = [pub.size for pub in used], [pub.circuit for pub in used]
+        (program, settings), handed = _timed(
+            lambda: prepare_sampler(experiment.sampler_pubs, SamplerOptions())
+        )
+        figures["encode"] = handed["seconds"]
+    encoder = QUANTUM_PROGRAM_PARAMS_CONVERTERS["v2.0"].encoder
+    text, encoded = _timed(lambda: json.dumps(encoder(program, settings).model_dump(mode="json")))
+    counts = [circuit.count_ops() for circuit in circuits]
+    sx, x, cz = (np.dot(rows, [c.get(name, 0) for c in counts]) for name in ("sx", "x", "cz"))
+    encode = figures.get("encode", 0) + encoded["seconds"]
+    return figures | {"encode": encode, "job": len(text) / 1e6, "sx": sx / cz, "x": x / cz}
+
+
+def _random_results(experiment: Any) -> list[SamplerPubResult]:
+    """Return the samples of a state near all zeros, which calibration reads correctly."""
+    rng = np.random.default_rng(0)
+    results = []
+    for pub in experiment.sampler_pubs:
+        width, counts = pub.circuit.num_clbits, pub.circuit.count_ops()
+        bits = rng.random((pub.size, pub.shots, width)) < 0.01 + 1e-3 * counts.get("cz", 0) / width
+        if "cz" not in counts:  # The middle angle of sx rz sx is 2π where it flips the qubit.
+            bits ^= (pub.parameter_values.as_array()[:, 1::3] > 4)[:, None]
+        array = BitArray.from_bool_array(bits, order="little")
+        results.append(SamplerPubResult(DataBin(meas=array, shape=pub.shape)))
+    return results
+
+
+def scaling(steps: int = 2, twirls: int = 16, sets: int = 2, observables: int = 100) -> Figures:
+    """Prepare and analyse one size of a 50-qubit sweep."""
+    circuit = kicked_ising(50, steps, Parameter("field"))
+    values = np.linspace(0.1, 1, sets)[:, None, None]
+    pubs = [(circuit, _local_terms(50, observables), values)]
+    estimator = _ours(50, num_twirls=twirls, default_shots=128 * twirls, noise_factors=(1, 3, 5))
+
+    def work() -> None:
+        experiment = estimator.prepare(pubs)
+        start = time.perf_counter()
+        results = _random_results(experiment)
+        sampling.append(time.perf_counter() - start)
+        with warnings.catch_warnings(action="ignore"):
+            experiment.analyze(results)
+
+    sampling: list[float] = []
+    figures = _timed(work)[1]
+    return figures | {"seconds": figures["seconds"] - sampling[0]}
+
+
+class _RandomBackend(DeviceBackend):
+    def sample(self, circuit: QuantumCircuit, values: np.ndarray, shots: int) -> Any:
+        """Return outcomes near all zeros. Their values do not matter to the time."""
+        bits = np.random.default_rng(0).random((len(values), shots, circuit.num_clbits)) < 0.02
+        return [[int.from_bytes(shot.tobytes()) for shot in row] for row in np.packbits(bits, -1)]
+
+
+def analyze(who: str, width: int, terms: int, shots: int, separate: bool) -> Figures:
+    """Turn samples into values: of one sum of terms in two bases, or of each term on its own."""
+    parts = _local_terms(width, terms, "ZX")
+    pubs = [(kicked_ising(width, 1, 0.3), parts if separate else SparsePauliOp.sum(parts))]
+    warnings.simplefilter("ignore")
+    if who == "runtime":
+        device = type("Line", (), {"target": line_target(width, "cz")})
+        options = {"resilience_level": 2, "default_shots": shots // 6}
+        job = Estimator(_RandomBackend(device), options).run(pubs)
+        job.wait_for_final_state()
+        return _timed(job.result)[1]  # In local mode, this is where it post-processes.
+    experiment = _ours(width, total_shots=shots).prepare(pubs)
+    results = _random_results(experiment)
+    return _timed(lambda: experiment.analyze(results))[1]
+
+
+def whole_run(who: str, device: str) -> Figures:
+    """Run 5 qubits and 30 CX on a fake device, with the default 3 x 4,096 shots."""
+    backend = getattr(fake_provider, device)()
+    circuit = QuantumCircuit(5)
+    for i, bond in enumerate(([*pairwise(range(5))] * 8)[:30]):
+        circuit.ry(0.1 + 0.01 * i, bond)
+        circuit.cx(*bond)
+    isa = transpile(circuit, backend, optimization_level=1, seed_transpiler=0)
+    pubs = [(isa, SparsePauliOp("IIZZI").apply_layout(isa.layout))]
+    warnings.simplefilter("ignore")
+    if who == "runtime":
+        return _timed(lambda: Estimator(backend, {"resilience_level": 2}).run(pubs).result())[1]
+    return _timed(lambda: ICZNEEstimator(backend).run(pubs).result())[1]
+
+
+def one_pass(name: str, width: int, steps: int) -> Figures:
+    """Run a pass, or its peer, on the Trotter circuit: the best of three."""
+    from qiskit_mitigation.zne.gate_folding import GateFoldingPass
+
+    circuit, target = kicked_ising(width, steps, 0.3), line_target(width, "cz")
+    work = {
+        "FoldGates": PassManager(FoldGates(3, target=target)).run,
+        "GateFoldingPass": PassManager(GateFoldingPass(3)).run,
+        "TwirlGates": PassManager(TwirlGates(target=target)).run,
+        "pauli_twirl_2q_gates": lambda c: pauli_twirl_2q_gates(c, target=target),
+        "AppendInverse": PassManager(AppendInverse(target=target)).run,
+    }[name]
+    runs = [_timed(lambda: work(circuit)) for _ in range(3)]
+    counts = runs[0][0].count_ops()
+    pulses = (counts.get("sx", 0) + counts.get("x", 0)) / counts["cz"]
+    return {"seconds": min(figures["seconds"] for _, figures in runs), "pulses": pulses}
