@@ -1,5 +1,7 @@
 """The package's warning and errors."""
 
+from typing import Any
+
 from qiskit.exceptions import QiskitError
 from qiskit.transpiler import TranspilerError
 
@@ -19,7 +21,14 @@ class ICZNEJobError(QiskitError, RuntimeError):
     """A job was cancelled, or some of its sampler jobs failed or were never submitted.
 
     The finished parts are kept. `ICZNEJob.resume` runs the others.
+
+    Attributes:
+        results: From `run_on_ray` only: each PUB's result, or None where it failed.
     """
+
+    def __init__(self, message: str, results: list[Any] | None = None) -> None:
+        super().__init__(message)
+        self.results = results
 
     def __str__(self) -> str:
         return str(self.message)

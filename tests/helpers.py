@@ -3,12 +3,24 @@
 from functools import cache
 from itertools import pairwise
 
+import circuits
+import devices
 import numpy as np
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit
 from qiskit.circuit import Measure, Parameter
 from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.circuit.random import random_circuit
+from qiskit.primitives import (
+    BaseSamplerV2,
+    BitArray,
+    DataBin,
+    PrimitiveResult,
+    SamplerPubResult,
+    StatevectorSampler,
+)
 from qiskit.transpiler import Target
+from simulator import DeviceSampler, finished
+
+from qiskit_iczne import ICZNEEstimator
 
 GATE_SETS = {
     "cx": ("rz", "sx", "x", "cx"),
@@ -50,10 +62,6 @@ def random_native(gate_set, seed, width=4, free=False):
     return circuit
 
 
-def random_logical(width, seed):
-    return transpile(random_circuit(width, 3, 2, seed=seed), basis_gates=GATE_SETS["cx"])
-
-
 def bind(circuit, value=0.83):
     return circuit.assign_parameters({p: value + 0.1 * (p.name == "b") for p in circuit.parameters})
 
@@ -78,3 +86,68 @@ def chain(gates, width=2):
     for i in range(gates):
         circuit.cx(i % (width - 1), i % (width - 1) + 1)
     return circuit
+
+
+def isa_bell(width=5):
+    circuit = QuantumCircuit(width)
+    circuit.rz(np.pi / 2, 0)
+    circuit.sx(0)
+    circuit.rz(np.pi / 2, 0)
+    circuit.cx(0, 1)
+    return circuit
+
+
+def estimate(mode, circuit, observables, values=None, *, precision=None, target=None, **options):
+    """One PUB's result, seeded."""
+    estimator = ICZNEEstimator(mode, {"seed": 1, **options}, target=target)
+    return estimator.run([(circuit, observables, values)], precision=precision).result()[0]
+
+
+def noisy(width, error=0.01, kind="depolarizing", seed=0, burst=None):
+    """A fast sampler on one of the benchmark's synthetic devices."""
+    return DeviceSampler(devices.synthetic(kind, width, error), seed, burst)
+
+
+def on_device(family, kind="depolarizing", error=0.01, seed=0, burst=None, **options):
+    """An estimator, a PUB and its exact values, for one of the benchmark's circuits."""
+    problem = circuits.problem(family)
+    sampler = noisy(problem.circuit.num_qubits, error, kind, seed, burst)
+    target = sampler.device.target
+    pub = (devices.translate(problem.circuit, target), problem.observable, problem.values)
+    return ICZNEEstimator(sampler, {"seed": seed, **options}, target=target), pub, problem.exact
+
+
+def codes(result):
+    return [reason["code"] for reason in result.metadata["reasons"]]
+
+
+def assert_close(data, exact, sigmas=4.5):
+    """Within so many of its own standard errors, with a margin for M3's float32."""
+    assert np.all(np.abs(data.evs - exact) <= sigmas * data.stds + 1e-6), (data.evs, data.stds)
+
+
+class Spy(BaseSamplerV2):
+    """Records each job's PUBs."""
+
+    def __init__(self, inner=None):
+        self.inner, self.jobs = inner or StatevectorSampler(seed=np.random.default_rng(0)), []
+
+    def run(self, pubs, *, shots=None):
+        self.jobs.append(list(pubs))
+        return self.inner.run(pubs)
+
+
+class Scripted(BaseSamplerV2):
+    """Reads 1 on every qubit with a probability that `script` gives for a circuit's CX count."""
+
+    def __init__(self, script, seed=0):
+        self.script, self.rng = script, np.random.default_rng(seed)
+
+    def run(self, pubs, *, shots=None):
+        results = []
+        for pub in pubs:
+            chance = self.script(pub.circuit.count_ops().get("cx", 0))
+            bits = self.rng.random((pub.size, pub.shots, pub.circuit.num_clbits)) < chance
+            data = DataBin(meas=BitArray.from_bool_array(bits, order="little"), shape=pub.shape)
+            results.append(SamplerPubResult(data))
+        return finished(PrimitiveResult(results))

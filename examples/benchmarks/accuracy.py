@@ -18,6 +18,7 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
+import accuracy_report
 import circuits
 import devices
 import harness
@@ -75,8 +76,6 @@ def main() -> None:
             continue
         runs = harness.spread(partial(_runs, method, args.quick), names, args.processes, method)
         (folder / f"{method}.json").write_text(json.dumps(dict(zip(names, runs, strict=True))))
-    import accuracy_report
-
     accuracy_report.write(names, folder, harness.output(args.quick))
 
 

@@ -19,7 +19,7 @@ from qiskit.primitives import (
     SamplerPub,
     SamplerPubResult,
 )
-from simulator import finished
+from simulator import DeviceBackend, finished
 
 _TURNS = np.array(["I", "S", "Z", "S_DAG"])
 
@@ -81,6 +81,16 @@ class CliffordSampler(BaseSamplerV2):
             array = BitArray.from_bool_array(bits, order="little")
             results.append(SamplerPubResult(DataBin(meas=array, shape=pub.shape)))
         return finished(PrimitiveResult(results))
+
+
+class CliffordBackend(DeviceBackend):
+    """A `CliffordDevice` for Runtime's local mode."""
+
+    def sample(self, circuit: QuantumCircuit, values: np.ndarray, shots: int) -> Any:
+        """Return each row's outcomes as integers."""
+        bits = self.device.sample(circuit, values, shots, np.random.default_rng())
+        packed = np.packbits(bits, axis=-1, bitorder="little")
+        return [[int.from_bytes(shot.tobytes(), "little") for shot in row] for row in packed]
 
 
 def kicked_ising(width: int, steps: int, angle: Any = np.pi / 2) -> QuantumCircuit:

@@ -52,7 +52,8 @@ def runtime(problem: Problem, device: Device, shots: int, seed: Any = None) -> R
     with warnings.catch_warnings(action="ignore"):
         data = Estimator(backend, options).run([pub]).result()[0].data
     spent = sum(backend.shots_run[:-1]) // len(problem.values)  # The last is its calibration.
-    return {"evs": data.evs.tolist(), "stds": data.stds.tolist(), "shots": spent}
+    run = {"evs": data.evs.tolist(), "stds": data.stds.tolist()}
+    return run | {"shots": spent, "calibration_shots": backend.shots_run[-1]}
 
 
 def iczne(
@@ -78,4 +79,5 @@ def iczne(
         "calibration_shots": result.metadata["calibration_shots"],
         "reasons": [reason["code"] for reason in result.metadata["reasons"]],
         "bursts": len(result.metadata["bursts"]),
+        "factors": result.metadata["noise_factors"],
     }

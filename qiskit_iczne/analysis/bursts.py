@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from .design import INVERTED, Samples, group_by
 
@@ -13,6 +14,26 @@ from .design import INVERTED, Samples, group_by
 STARTS, SPREADS = 5.0, 2.0
 #: With very many shots, slow drift is significant too. A burst is at least this much worse.
 MIN_RISE = 1.25
+#: The allowance for twirl scatter where no cycle has two twirls of a circuit to measure it by.
+_UNKNOWN_SCATTER = 9.0
+
+
+def _twirl_scatter(flips: np.ndarray, variances: np.ndarray, rows: Samples) -> np.ndarray:
+    """Return by how much each row's variance may exceed its shot noise.
+
+    Twirls of a coherent error scatter widely. They are compared within a cycle, where a burst
+    adds little. With few of them the scatter is poorly known, and Student's t sets the margin.
+    """
+    squares, freedom = np.zeros((2, rows.factors.max() + 1))
+    for (factor, _, _), cell in group_by(rows.factors, rows.sets, rows.cycles):
+        if len(cell) > 1:
+            squares[factor] += len(cell) * flips[cell].var() / variances[cell].mean()
+            freedom[factor] += len(cell) - 1
+    if not freedom.any():
+        return np.full(len(flips), _UNKNOWN_SCATTER)
+    ratios = np.maximum(squares / np.maximum(freedom, 1), squares.sum() / freedom.sum())
+    margin = -stdtrit(freedom.sum(), ndtr(-STARTS)) / STARTS
+    return np.maximum(ratios, 1)[rows.factors] * margin**2
 
 
 def _scores(
@@ -21,7 +42,6 @@ def _scores(
     """For one factor's rows, return the cycles, their excess in standard errors, and their rise."""
     numbers, cycle = np.unique(cycles, return_inverse=True)
     circuit = np.unique(circuits, return_inverse=True)[1]
-    cell = np.unique(circuit * len(numbers) + cycle, return_inverse=True)[1]
     rows = np.bincount(cycle)
 
     def usual(values: np.ndarray, good: np.ndarray) -> np.ndarray:
@@ -29,18 +49,12 @@ def _scores(
         weights = good + 1e-9
         return (np.bincount(circuit, weights * values) / np.bincount(circuit, weights))[circuit]
 
-    # Twirls of a coherent error scatter beyond shot noise. Within a cycle, a burst adds little.
-    within = flips - (np.bincount(cell, flips) / np.bincount(cell))[cell]
-    freedom = len(flips) - cell.max() - 1
-    scatter = within @ within / freedom if freedom else 0.0
-
     # Start from the better half, so that a long burst cannot pass for the norm.
     excess = np.bincount(cycle, flips - usual(flips, np.ones(len(flips)))) / rows
     good = excess <= np.median(excess)
     for _ in range(3):
         expected = np.bincount(cycle, usual(flips, good[cycle]))
-        variance = np.maximum(np.bincount(cycle, variances), rows * scatter)
-        variance = np.maximum(variance, np.bincount(cycle, usual(variances, good[cycle])))
+        variance = np.bincount(cycle, np.maximum(variances, usual(variances, good[cycle])))
         variance *= 1 + rows / rows[good].sum()
         scores = (np.bincount(cycle, flips) - expected) / np.sqrt(variance + 1e-12)
         good = scores < (STARTS + SPREADS) / 2
@@ -55,6 +69,7 @@ def find_bursts(samples: Samples) -> list[dict[str, Any]]:
     counts = np.bitwise_count(inverted.bits).sum(axis=-1)
     flips, shots = counts.mean(axis=1), counts.shape[1]
     variances = (counts.var(axis=1) + 1 / shots) / max(shots - 1, 1)
+    variances *= _twirl_scatter(flips, variances, inverted)
     numbers = np.unique(samples.cycles)
     score, rise = np.zeros(len(numbers)), np.ones(len(numbers))
     for _, rows in group_by(inverted.factors):

@@ -36,26 +36,28 @@ class DecayFit(Fit):
         weights: For each factor, shape (observables, terms): the value's slope in each term.
         z_weights: Shape (factors, observables, qubits): its slope in each z_q.
         model_variances: Shape (observables,): the part of the variance that is not statistical.
+        axis_variances: Shape (observables,): what more inverted shots would take from that.
         rates: Shape (observables,): the typical k.
-        curvatures: Shape (observables,): the prior width of γ.
+        curvatures: Shape (observables,): the prior width of γ, once k is known.
     """
 
     weights: list[csr_array]
     z_weights: np.ndarray
     model_variances: np.ndarray
+    axis_variances: np.ndarray
     rates: np.ndarray
     curvatures: np.ndarray
 
 
-def _predicted_rates(measured: Measured) -> tuple[np.ndarray, np.ndarray]:
+def _predicted_rates(measured: Measured, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each term's likely rate, and the most that is plausible."""
     assert measured.inverted is not None
-    z = measured.inverted.values[0, :-1]
-    stds = np.sqrt(measured.layout.variance(measured.inverted.errors[0, :-1]))
-    # The inverted circuit meets the noise twice.
-    rates = np.maximum(-np.log(np.maximum(z, stds)), stds) / (2 * measured.factors[0])
+    z = measured.inverted.values[:, :-1]
+    stds = np.sqrt(measured.layout.variance(measured.inverted.errors[:, :-1]))
+    decays = -np.log(np.clip(z, np.minimum(stds, 0.5), 1)) * ~measured.faulty
     support = measured.observables.terms > 0
-    total = support @ (rates * ~measured.faulty)
+    # The inverted circuit meets the noise twice. A factor whose z is lost only understates it.
+    total = np.max(decays @ support.T / (2 * levels), axis=0)
     return total / np.sqrt(support.sum(axis=1)), total
 
 
@@ -89,23 +91,24 @@ class DecayModel:
         self._owner = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         self._signal = measured.terms.values - measured.observables.mixed_values
         self._term_stds = np.sqrt(measured.layout.variance(measured.terms.errors))
-        predicted, self._most = _predicted_rates(measured)
         levels = self.axis.levels
+        predicted, self._most = _predicted_rates(measured, levels)
         self._rate, rate_variance = _rates(self._signal, self._term_stds, levels, predicted)
 
         rate = self._rate
         start = np.clip(self._signal[0] * np.exp(rate * levels[0]), -1, 1)
-        loose = np.hypot(CURVATURE * HIDDEN_PARTS * rate**2, start * rate_variance / 2)
-        # Curvature has the sign of its term, so it adds up over terms.
-        self._curvature = np.hypot(
-            CURVATURE * matrix @ (start * rate**2), np.sqrt(matrix.power(2) @ loose**2)
-        )
+        # Curvature has the sign of its term, so it adds up over terms. Hidden parts have no sign.
+        squares = matrix.power(2)
+        hidden = HIDDEN_PARTS * np.sqrt(squares @ rate**4)
+        self._curvature = CURVATURE * np.hypot(matrix @ (start * rate**2), hidden)
+        # A wrong k bends the curve too, until more shots pin it down.
+        bend = np.sqrt(self._curvature**2 + squares @ (start * rate_variance / 2) ** 2)
         self._size = abs(matrix).sum(axis=1) + 1e-300
-        self._mean_rate = abs(matrix) @ rate / self._size
+        bulk = np.hypot(start, HIDDEN_PARTS)
+        self._mean_rate = abs(matrix) @ (bulk * rate) / (abs(matrix) @ bulk + 1e-300)
         # Columns are α, β, γ and ζ, the last three in units of their prior widths.
-        self._widths = np.stack(
-            [self._size, 30 * self._size, self._curvature, self._curvature * self._mean_rate / 3], 1
-        )[self._owner]
+        widths = [self._size, 30 * self._size, bend, bend * self._mean_rate / 3]
+        self._widths = np.stack(widths, axis=1)[self._owner]
 
         # Weigh by shots, not by each point's own variance, which is correlated with its value.
         mean_shots = (abs(matrix) @ measured.terms.shots.T).T / self._size
@@ -145,7 +148,9 @@ class DecayModel:
         levels = axis.levels[:, term]
         growth = np.einsum("efj,ej->fe", self._design * np.arange(4), self._parameters) / levels
         curve = np.einsum("efj,ej->fe", self._design, self._parameters)
-        pulls = [self._matrix(row) for row in weights * (self._rate[term] * curve - growth)]
+        steepest = 3 * self._most[term]  # Beyond this, a slope is shot noise.
+        slopes = np.clip(self._rate[term] * curve - growth, -steepest, steepest)
+        pulls = [self._matrix(row) for row in weights * slopes]
         z_weights = np.sum(
             [[pull @ slope for slope in row] for pull, row in zip(pulls, axis.slopes, strict=True)],
             axis=0,
@@ -166,6 +171,7 @@ class DecayModel:
             weights=matrices,
             z_weights=z_weights,
             model_variances=model,
+            axis_variances=np.sum(np.square(shifts)[:, :-1], axis=1),
             rates=self._mean_rate,
             curvatures=self._curvature,
         )

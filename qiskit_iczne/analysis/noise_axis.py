@@ -16,7 +16,9 @@ from .measured import Measured
 
 #: The prior on how far the nominal factors are off, as a mixture of widths with their odds. Folding
 #: is most likely exact, and otherwise may miss by a little or by a lot.
-WIDTHS, ODDS = np.array([0.0, 0.2, 0.6]), np.array([1.0, 0.1, 0.12])
+WIDTHS, ODDS = np.array([0.0, 0.2, 0.6]), np.array([1.0, 0.1, 0.4])
+#: The error bar takes a more doubtful view: a confident wrong value costs more than a wide bar.
+DOUBTFUL_ODDS = np.array([1.0, 0.3, 1.5])
 #: The factors miss together, except for this share of each one's departure.
 IRREGULARITY = 0.15
 #: Outside Clifford circuits z_q is a sum of decays, as an observable is, so both fall more slowly
@@ -42,6 +44,7 @@ class NoiseAxis:
         stds: Shape (factors, terms): the standard error of `measured`.
         slopes: Shape (factors, factors, terms, qubits): d levels[f] / d z[g].
         doubts: Shape (causes, factors, terms): errors of `levels` beyond what the slopes carry.
+            The last cause is `MISMATCH`.
         own_stds: Shape (factors, terms): the error that a level does not share with the others.
         lost: Shape (terms,): the inverted circuits kept too little signal.
         flat: Shape (terms,): folding did not amplify the noise.
@@ -75,19 +78,21 @@ def _shrink(
     """Weigh a measured excess, shape (cones, k), with covariance `noise` against the prior.
 
     Returns:
-        The posterior mean, its slope in the excess, and the posterior covariance.
+        The posterior mean, its slope in the excess, and the covariance of its error.
     """
     together = np.outer(shape, shape) + np.diag((IRREGULARITY * shape) ** 2)
     priors = WIDTHS[:, None, None, None] ** 2 * together + concavity[..., None] * concavity[:, None]
     inverse = np.linalg.inv(priors + noise)
     surprise = np.einsum("ci,wcij,cj->wc", excess, inverse, excess) - np.linalg.slogdet(inverse)[1]
-    chances = softmax(np.log(ODDS)[:, None] - surprise / 2, axis=0)
+    chances, doubtful = (
+        softmax(np.log(odds)[:, None] - surprise / 2, axis=0) for odds in (ODDS, DOUBTFUL_ODDS)
+    )
     gains = priors @ inverse
     means = np.einsum("wcij,cj->wci", gains, excess)
     mean = np.einsum("wc,wci->ci", chances, means)
     spreads = priors - gains @ priors + (means - mean)[..., None] * (means - mean)[:, :, None]
-    gain, covariance = (np.einsum("wc,wcij->cij", chances, part) for part in (gains, spreads))
-    return mean, gain, covariance
+    gain = np.einsum("wc,wcij->cij", chances, gains)
+    return mean, gain, np.einsum("wc,wcij->cij", doubtful, spreads)
 
 
 def noise_axis(measured: Measured) -> NoiseAxis:

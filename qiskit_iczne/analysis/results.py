@@ -21,6 +21,10 @@ from .strength import error_strength
 
 logger = logging.getLogger(__name__)
 
+#: The fields of a result that have a last axis for the noise factors, and all its fields.
+FACTOR_FIELDS = ("evs_noise_factors", "stds_noise_factors", "p0", "error_strengths")
+FIELDS = ("evs", "stds", "reliable", *FACTOR_FIELDS)
+
 
 class PubAnalysis:
     """One PUB's samples, calibrated and with bursts found.
@@ -117,7 +121,7 @@ class PubAnalysis:
         data["error_strengths"] = error_strength(data["p0"], max(len(settings.qubits), 1))
         data["reliable"] = ~np.any([np.zeros(size, bool), *doubts.values()], axis=0)
         shape = design.set_of.shape
-        shaped = {name: array.reshape(shape + array.shape[1:]) for name, array in data.items()}
+        shaped = {name: data[name].reshape(shape + data[name].shape[1:]) for name in FIELDS}
         return PubResult(DataBin(**shaped, shape=shape), self._metadata(method, doubts, details))
 
     def _metadata(

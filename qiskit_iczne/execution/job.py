@@ -59,7 +59,9 @@ class _Attempt(threading.Thread):
             if any(part in pending for part in run.pending()):
                 raise run.failure()
             if run.complete:
-                run.result = run.ledger.analyze()
+                result = run.ledger.analyze()
+                with run.lock:
+                    run.result = result if run.result is None else run.result
                 return
             run.next_round()
 
@@ -102,6 +104,14 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
             TimeoutError: If the time runs out. The job goes on.
             ICZNEJobError: If it was cancelled, or a sampler job failed, with the service's reason.
         """
+        result = self._wait(timeout)
+        with self._lock:
+            first, self._warned = not self._warned, True
+        if first:
+            warn_if_unreliable(result, stacklevel=2)
+        return result
+
+    def _wait(self, timeout: float | None) -> PrimitiveResult:
         run = self._run
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
         with progress_bar("Sampling", unit="twirl") as bar:
@@ -123,10 +133,6 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
                 elif not bar.disable:
                     done, bar.total = self._progress()
                     bar.update(done - bar.n)
-        with self._lock:
-            first, self._warned = not self._warned, True
-        if first:
-            warn_if_unreliable(run.result, stacklevel=2)
         return run.result
 
     def _progress(self) -> tuple[int, int]:
@@ -242,17 +248,14 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
         known = [amount for amount in amounts if amount is not None]
         return float(sum(known)) if known else None
 
-    def _samples(self) -> Ledger:
+    def _finished_rounds(self) -> Ledger:
         """Wait for the samples. An adaptive run that was cut short gives its finished rounds."""
         run = self._run
         try:
-            self._warned, warned = True, self._warned
-            self.result()
+            self._wait(None)
         except Exception:
             if run.ledger.blocks and not run.ledger.finished_rounds().blocks:
                 raise
-        finally:
-            self._warned = warned
         with run.lock:
             return run.ledger.finished_rounds()
 
@@ -275,7 +278,7 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
         Raises:
             ValueError: For a bad choice, or one that needs circuits that were not run.
         """
-        result = self._samples().analyze(method, readout, drop_bursts)
+        result = self._finished_rounds().analyze(method, readout, drop_bursts)
         warn_if_unreliable(result, stacklevel=2)
         return result
 

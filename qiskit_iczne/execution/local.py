@@ -30,6 +30,8 @@ from .status import Status
 _AER_ROW_STRIDE = 2113
 #: One call to Aer binds at most about so many instructions, which bounds its memory.
 _AER_INSTRUCTIONS = 2_000_000
+#: Left alone, Aer merges gates only from this width, though with noise it pays far sooner.
+_AER_FUSES_FROM = 15
 #: Aer's density matrix takes all of these.
 _DEVICE_GATES = {"rz", "sx", "x", "rx", "id", "cx", "cz", "ecr", "rzz", "barrier", "measure"}
 #: Samples a circuit: (circuit, values by name, shots, rng) to bits, shape (rows, shots, bytes).
@@ -50,9 +52,11 @@ def _tuning(
 ) -> dict[str, Any]:
     """Return settings that suit many rows of few shots, where the user has chosen none."""
     tuning: dict[str, Any] = {"max_parallel_experiments": 0}
-    small = 2**circuit.num_clbits <= min(4 * shots, 2**10)
-    if small and noise is not None and _DEVICE_GATES.issuperset(circuit.count_ops()):
-        tuning |= {"method": "density_matrix", "fusion_threshold": 1, "fusion_max_qubit": 2}
+    if noise is not None and _DEVICE_GATES.issuperset(circuit.count_ops()):
+        if circuit.num_clbits < _AER_FUSES_FROM:
+            tuning |= {"fusion_threshold": 1, "fusion_max_qubit": 2}
+        if 2**circuit.num_clbits <= min(4 * shots, 2**10):
+            tuning["method"] = "density_matrix"
     defaults = _default_options()
     return {k: value for k, value in tuning.items() if simulator.options.get(k) == defaults.get(k)}
 

@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 
 from .._version import __version__
 from ..analysis.design import CALIBRATION, Design, Observables, Settings
+from ..analysis.results import FACTOR_FIELDS, FIELDS
 from ..experiment.ledger import Block, Ledger
 from ..experiment.recipe import Source
 from ..options import ICZNEOptions
@@ -26,8 +27,6 @@ from .run import Part, Run
 
 FORMAT, VERSION = "qiskit_iczne.run", 1
 _MAX_INDEX = 2**31
-_FIELDS = ("evs", "stds", "reliable")
-_FACTOR_FIELDS = ("evs_noise_factors", "stds_noise_factors", "p0", "error_strengths")
 
 
 class _Pub(BaseModel):
@@ -220,9 +219,9 @@ def _read_result(members: Members, prefix: str, design: Design, metadata: Any) -
         name: members.array(
             prefix + name,
             "?" if name == "reliable" else "<f8",
-            shape if name in _FIELDS else (*shape, factors),
+            (*shape, factors) if name in FACTOR_FIELDS else shape,
         )
-        for name in (*_FIELDS, *_FACTOR_FIELDS)
+        for name in FIELDS
     }
     return PubResult(DataBin(**data, shape=shape), metadata)
 

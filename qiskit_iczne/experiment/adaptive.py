@@ -24,7 +24,7 @@ MAX_ROUNDS = 7
 CANDIDATE_FACTORS = (1.5, 2, 3, 5, 7, 9, 11, 15)
 #: A set stops early if it would need this many times its cap. The margin is for rough estimates.
 HOPELESS = 1.5
-#: A new factor must leave the inverted circuit at least exp(-this), so that its noise is measured.
+#: A wider factor must leave the inverted circuit at least exp(-this), so that its noise shows.
 MAX_DECAY = 3.2
 
 

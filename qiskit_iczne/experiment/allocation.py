@@ -10,6 +10,7 @@ from ..analysis.decay import DecayFit, DecayModel
 from ..analysis.design import INVERTED, group_by
 from ..analysis.measured import Measured
 from ..analysis.methods import mitigate
+from ..analysis.noise_axis import WIDTHS
 from .budget import INVERTED_SHARE, basis_shares
 
 #: A round aims this far below the variance that was asked for, so that it is likely the last.
@@ -20,9 +21,8 @@ MIN_GROWTH, MAX_GROWTH = 1.08, 6.0
 FIRST_STEP = 0.5
 #: Each factor's inverted and expectation circuits keep this share, to go on checking the model.
 MIN_SHARE = 0.015
-#: In a forecast, the weight of the axis's measurement error, which counts in full only if folding
-#: turns out not to be exact.
-DOUBT = 0.5
+#: About the variance of a light cone's mean z, times the shots of the whole set.
+Z_VARIANCE = 4.0
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,11 @@ class Stock:
 
         verdict, target = mitigate(measured, "auto"), precision**2
         model = fit.model_variances if fit else np.zeros(count)
+        if fit:  # Doubt about the axis is for the lowest inverted circuit and the clearest other.
+            z = np.clip(measured.inverted.values[:, :-1].mean(axis=1), 1e-3, 1)
+            clearest = 1 + np.argmax(z[1:] * np.log(z[0] / z[1:]))
+            variances[[0, clearest], -1] += fit.axis_variances / 2
+            model = model - fit.axis_variances
         lost = verdict.doubts.get("signal_lost", np.zeros(count, bool))
         only_model = (model > target) & (verdict.variances - model < 0.15 * target)
         futile = verdict.doubts["faulty_readout"] | ((lost | only_model) & (not early))
@@ -109,13 +114,13 @@ class Stock:
             shares = np.maximum(abs(weights) / abs(weights).sum(axis=1, keepdims=True), MIN_SHARE)
             shares /= shares.sum(axis=1, keepdims=True)
         # What an error in the noise axis costs: from the choice of folds, and from measuring it.
-        pulls = weights * decay * (self.fit.values[worst] - self.measured.evs[0, worst])
-        pulls /= factors[0] * max(decay[0], 1e-9)
+        observables = self.measured.observables
+        mixed = (observables.coefficients @ observables.mixed_values)[worst]
+        pulls = weights * decay * rate * (self.fit.values[worst] - mixed)
         variances = inverse[:, 0, 0] + (pulls[:, factors == top][:, 0] * fold_error) ** 2
-        clarity = np.max(2 * rate * (factors - factors[0]) * decay**2) ** 2 + 1e-12
-        variances += (
-            DOUBT * (pulls @ factors - pulls.sum(axis=1) * factors[0]) ** 2 / (totals * clarity)
-        )
+        clarity = np.max(2 * rate * (factors - factors[0]) * decay**2) ** 2
+        axis_variances = 1 / (totals * clarity / Z_VARIANCE + 1 / WIDTHS[-1] ** 2)
+        variances += (pulls @ (factors - factors[0])) ** 2 * axis_variances
         enough = variances <= AIM * self.precision**2
         index = enough.argmax() if enough.any() else -1
         return float(totals[index]), shares[index]

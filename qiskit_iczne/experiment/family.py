@@ -23,8 +23,8 @@ from .template import Template
 
 #: What a two-qubit gate is assumed to be like where the target does not say.
 TYPICAL_ERROR, TYPICAL_SECONDS = 0.005, 3e-7
-#: How much an observable's sensitivity varies from gate to gate, relative to its mean.
-_GATE_VARIATION = 0.7
+#: How much an observable's sensitivity varies among successive gates of a pair, relative to its mean.
+_GATE_VARIATION = 0.2
 
 
 def read_unitary(circuit: QuantumCircuit, target: Target | None) -> tuple[list[Op], GateSet]:

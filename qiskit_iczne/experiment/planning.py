@@ -20,7 +20,7 @@ from ..passes.fold import realised_factor
 from ..passes.operations import Op, qubits_in_use
 from .budget import basis_shares, make_budget, share_rows
 from .checks import check_precision, coerce_pub, list_pubs, naming_pub, plain_json
-from .family import TYPICAL_ERROR, FamilyCache, read_unitary
+from .family import TYPICAL_ERROR, Family, FamilyCache, read_unitary
 from .ledger import check_method
 from .observables import read_observables
 from .recipe import Recipe, Source, derive_seed, make_style

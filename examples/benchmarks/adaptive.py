@@ -1,0 +1,129 @@
+"""Adaptive runs against Runtime's ZNE, and runs with a burst of noise.
+
+    python examples/benchmarks/adaptive.py [--quick]
+
+Runtime runs at 60,000 shots. Its bias and variance there give the shots that it would need for the
+RMSE that we reached. Both sides' shots include readout calibration.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from itertools import product
+
+import circuits
+import devices
+import harness
+import methods
+import numpy as np
+
+PRECISION, SHOTS = 0.01, 60_000
+ERRORS = (0.002, 0.005, 0.01, 0.02, 0.04)
+FAMILIES = ("grover", "hhl", "w_state", "xy_chain")
+NOISE = ("depolarizing", "unamplified")
+#: From 30% to 50% of the run, two-qubit errors are five times larger.
+BURST = (0.3, 0.5, 5.0)
+
+
+def _adaptive(count: int, case: tuple[str, str, float]) -> dict[str, np.ndarray | float]:
+    noise, family, error = case
+    problem = circuits.problem(family)
+    device = devices.synthetic(noise, problem.circuit.num_qubits, error)
+    seeds = [
+        (NOISE.index(noise), FAMILIES.index(family), ERRORS.index(error), i) for i in range(count)
+    ]
+    options = {"adaptive": True, "default_precision": PRECISION}
+    ours = [methods.iczne(problem, device, None, seed, **options) for seed in seeds]
+    result = {key: np.array([run[key][0] for run in ours]) for key in ("evs", "stds", "reliable")}
+    result["evs"] -= problem.exact
+    result["shots"] = np.array([run["shots"] + run["calibration_shots"] for run in ours])
+    result["top"] = np.median([max(run["factors"]) for run in ours])
+    result["theirs"] = np.inf
+    if result["reliable"].mean() >= 0.5:
+        theirs = [methods.runtime(problem, device, SHOTS) for _ in range(count)]
+        errors = np.array([run["evs"][0] for run in theirs]) - problem.exact
+        variance = errors.var(ddof=1)
+        bias = max(errors.mean() ** 2 - variance / count, 0)
+        room = harness.rms(result["evs"][result["reliable"]]) ** 2 - bias
+        spent = theirs[0]["shots"] + theirs[0]["calibration_shots"]
+        result["theirs"] = spent * variance / room if room > 0 else np.inf
+    return result
+
+
+def _row(label: list[str], cases: list[dict]) -> list[str]:
+    errors, stds, reliable = (
+        np.concatenate([c[k] for c in cases]) for k in ("evs", "stds", "reliable")
+    )
+    met = [c for c in cases if c["reliable"].mean() >= 0.5]
+    both = [c for c in met if np.isfinite(c["theirs"])]
+    shots = [c["shots"][c["reliable"]].mean() for c in met]
+    shares = [c["shots"][c["reliable"]].mean() / c["theirs"] for c in both]
+    worst = max((harness.rms(c["evs"][c["reliable"]]) for c in met), default=np.nan)
+    return [
+        *label,
+        f"{reliable.mean():.0%}",
+        f"{harness.rms(errors[reliable]) / PRECISION:.2f}" if reliable.any() else "",
+        f"{worst / PRECISION:.2f}" if met else "",
+        f"{np.mean((np.abs(errors) <= 1.96 * stds)[reliable]):.0%}" if reliable.any() else "",
+        f"{np.median([c['top'] for c in cases]):.2g}",
+        f"{harness.geometric_mean(shots):,.0f}" if met else "",
+        f"{harness.geometric_mean(shares):.2f} ({len(both)} of {len(met)})"
+        if both
+        else "out of its reach" * bool(met),
+    ]
+
+
+def _burst(count: int, case: tuple[str, bool]) -> list[str]:
+    family, bursting = case
+    problem = circuits.problem(family)
+    device = devices.device("depolarizing", problem.circuit.num_qubits)
+    cells = []
+    for drop in (False, True):  # The same seeds, so the same samples.
+        burst = BURST if bursting else None
+        runs = [
+            methods.iczne(problem, device, SHOTS, (i,), burst, drop_bursts=drop)
+            for i in range(count)
+        ]
+        errors = np.array([run["evs"][0] for run in runs]) - problem.exact
+        cells += [f"{harness.rms(errors):.4f}", f"{errors.mean():+.4f}"]
+    found = f"{np.mean([run['bursts'] > 0 for run in runs]):.0%}"
+    return [family, "burst" if bursting else "steady", found, *cells]
+
+
+def main() -> None:
+    """Run both comparisons."""
+    args = harness.parser(__doc__).parse_args()
+    errors, families, count = (
+        (ERRORS[1:2], FAMILIES[:1], 2) if args.quick else (ERRORS, FAMILIES, 20)
+    )
+    cases = list(product(NOISE, families, errors))
+    results = harness.spread(partial(_adaptive, count), cases, args.processes, "adaptive")
+    rows = []
+    for noise in NOISE:
+        for shown in [*([error] for error in errors), errors]:
+            chosen = [
+                r for c, r in zip(cases, results, strict=True) if c[0] == noise and c[2] in shown
+            ]
+            rows.append(_row([noise, "**all**" if shown is errors else f"{shown[0]:.1%}"], chosen))
+    header = ["noise", "CX error", "reliable", "RMSE / precision", "worst circuit", "coverage"]
+    header += ["top factor", "shots", "our shots / Runtime's (cases)"]
+    out = harness.output(args.quick)
+    harness.publish(out / "adaptive.md", harness.table(header, rows))
+
+    rows = harness.spread(
+        partial(_burst, count), list(product(families, (True, False))), args.processes, "bursts"
+    )
+    header = [
+        "circuit",
+        "device",
+        "burst found",
+        "RMSE, kept",
+        "bias, kept",
+        "RMSE, dropped",
+        "bias, dropped",
+    ]
+    harness.publish(out / "bursts.md", harness.table(header, rows))
+
+
+if __name__ == "__main__":
+    main()

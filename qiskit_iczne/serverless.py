@@ -1,0 +1,136 @@
+"""A ready Qiskit Serverless function. It needs the ``serverless`` extra where it runs."""
+
+from __future__ import annotations
+
+import logging
+import os
+import shutil
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from qiskit.primitives import PrimitiveResult
+from qiskit.providers import BackendV2
+from qiskit_ibm_runtime import fake_provider
+
+from .estimator import ICZNEEstimator
+from .execution.status import FINAL, Status
+from .options import coerce_options
+
+__all__ = ["DEPENDENCIES", "ENTRYPOINT", "assemble_working_dir", "main", "run_function"]
+
+logger = logging.getLogger(__name__)
+
+#: The ``entrypoint`` and ``dependencies`` to give ``QiskitFunction``.
+ENTRYPOINT, DEPENDENCIES = "iczne_function.py", ["qiskit-aer", "mthree"]
+_SCRIPT = '''"""The entry point of the IC-ZNE function."""
+
+from qiskit_iczne.serverless import main
+
+main()
+'''
+
+
+def assemble_working_dir(path: str | os.PathLike[str]) -> Path:
+    """Make a folder for ``QiskitFunction(working_dir=...)``: the entry point and this package.
+
+    The gateway installs only packages on its own list, so ours travels with the function. Calling
+    this again refreshes the copy, and leaves other files alone.
+
+    Returns:
+        The folder.
+
+    Raises:
+        ValueError: If the folder has a ``qiskit_iczne`` that this function did not put there.
+    """
+    folder, package = Path(path).resolve(), Path(__file__).resolve().parent
+    copy = folder / package.name
+    ours = (folder / ENTRYPOINT).exists() and copy != package
+    if folder.is_relative_to(package) or (copy.exists() and not ours):
+        raise ValueError(f"{folder} holds or lies in another qiskit_iczne. Choose a new folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / ENTRYPOINT).write_text(_SCRIPT, encoding="utf-8")
+    if copy.exists():
+        shutil.rmtree(copy)
+    shutil.copytree(package, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    return folder
+
+
+def _backend(name: str, use_fractional_gates: bool) -> BackendV2:
+    if not isinstance(name, str):
+        raise TypeError(f"backend_name must be a name such as 'fake_manila', not {name!r}.")
+    if not name.lower().startswith("fake"):
+        from qiskit_serverless import get_runtime_service
+
+        return get_runtime_service().backend(name, use_fractional_gates=use_fractional_gates)
+    for label, kind in vars(fake_provider).items():
+        if name.lower() in (label.lower(), getattr(kind, "backend_name", None)) and (
+            isinstance(kind, type) and issubclass(kind, BackendV2)
+        ):
+            return kind()
+    raise ValueError(f"There is no fake backend {name!r}. Try 'fake_manila' or 'fake_torino'.")
+
+
+def _report(stage: str) -> None:
+    from qiskit_serverless import Job, update_status
+
+    try:
+        update_status(getattr(Job, stage))
+    except OSError:  # A status is not worth a paid run.
+        logger.warning("The status %s did not reach the gateway.", stage, exc_info=True)
+
+
+def run_function(
+    pubs: Iterable[Any],
+    backend_name: str,
+    options: dict[str, Any] | None = None,
+    precision: float | None = None,
+    use_fractional_gates: bool = False,
+    save_to: str | None = None,
+) -> PrimitiveResult:
+    """Run the estimator inside a Serverless function, and report its stages to the gateway.
+
+    These are also the arguments of the ready function.
+
+    Args:
+        pubs: Estimator PUBs, native to the backend.
+        backend_name: An IBM backend, or a fake one such as ``"fake_manila"`` to rehearse on.
+        options: See `ICZNEOptions`.
+        precision: As for `ICZNEEstimator.run`.
+        use_fractional_gates: Passed on when the backend is fetched.
+        save_to: A file, such as ``"/data/run.iczne"``, to keep the run and its samples in.
+    """
+    _report("OPTIMIZING_HARDWARE")
+    checked = coerce_options(options)
+    if save_to is not None and not os.access(Path(save_to).parent, os.W_OK):
+        raise ValueError(f"Cannot save to {save_to}: its folder is missing or not writable.")
+    estimator = ICZNEEstimator(_backend(backend_name, use_fractional_gates), checked)
+    job = estimator.run(pubs, precision=precision)
+    try:
+        _report("WAITING_QPU")
+        if save_to is not None:
+            job.save(save_to)
+        start, shown = time.monotonic(), Status.QUEUED
+        while (status := job.status()) not in FINAL:
+            if status != shown:
+                _report("EXECUTING_QPU" if status is Status.RUNNING else "WAITING_QPU")
+                shown = status
+            time.sleep(min(10.0, 0.05 + (time.monotonic() - start) / 10))
+        _report("POST_PROCESSING")
+        return job.result()
+    finally:
+        if save_to is not None:
+            job.save(save_to)
+
+
+def main() -> None:
+    """Read the function's arguments, run it, and save its result.
+
+    Raises:
+        RuntimeError: If Serverless refuses the result, which it would otherwise lose in silence.
+    """
+    from qiskit_serverless import get_arguments, save_result
+
+    if not save_result(run_function(**get_arguments())):
+        raise RuntimeError("Serverless could not save the result. Pass save_to to keep the run.")

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+from helpers import Scripted, assert_close, chain, codes, estimate, on_device
+
+from qiskit_iczne import ICZNEWarning, summarize
+
+
+@pytest.mark.parametrize("method", ["auto", "fidelity"])
+@pytest.mark.parametrize(("start", "end"), [(0.0, 0.2), (0.3, 0.55), (0.4, 1.0)])
+def test_a_burst_is_reported_and_can_be_left_out(method, start, end):
+    estimator, pub, exact = on_device(
+        "grover", burst=(start, end, 6), method=method, total_shots=60_000
+    )
+    job = estimator.run([pub])
+    with pytest.warns(ICZNEWarning, match="drop_bursts"):
+        kept = job.result()[0]
+    (burst,) = kept.metadata["bursts"]
+    assert (burst["start"], burst["end"]) == pytest.approx((start, end), abs=0.14)
+    assert "burst" in codes(kept)
+    assert "Burst from" in summarize(kept)
+    dropped = job.reanalyze(drop_bursts=True)[0]
+    assert dropped.metadata["bursts"] == [burst]
+    assert dropped.data.stds < kept.data.stds
+    assert_close(dropped.data, exact)
+
+
+@pytest.mark.parametrize("kind", ["depolarizing", "coherent"])
+def test_a_steady_device_loses_nothing(kind):
+    for seed in range(15):
+        estimator, pub, _ = on_device("grover", kind, seed=seed, drop_bursts=True)
+        assert estimator.run([pub]).result()[0].metadata["bursts"] == []
+
+
+def test_the_observable_is_never_the_judge():
+    calls = iter(np.r_[np.full(6, 0.5), np.full(99, 0.05)])
+    sampler = Scripted(lambda gates: next(calls) if gates % 2 else 0.01 * gates)
+    assert (
+        estimate(sampler, chain(1), "IZ", readout="none", drop_bursts=True).metadata["bursts"] == []
+    )

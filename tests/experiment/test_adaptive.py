@@ -1,0 +1,94 @@
+import warnings
+
+import numpy as np
+import pytest
+from helpers import Spy, assert_close, bell, chain, codes, estimate, noisy, on_device
+from qiskit import QuantumCircuit
+from qiskit_aer import AerSimulator
+
+from qiskit_iczne import ICZNEEstimator, ICZNEWarning
+
+
+@pytest.mark.parametrize("kind", ["depolarizing", "unamplified"])
+def test_the_precision_is_delivered(kind):
+    errors = []
+    for seed in range(20):
+        estimator, pub, exact = on_device("grover", kind, seed=seed, adaptive=True)
+        data = estimator.run([pub], precision=0.015).result()[0].data
+        assert data.stds <= 0.015
+        errors.append(data.evs - exact)
+    # The RMSE of 20 runs is uncertain by 16%.
+    assert np.sqrt(np.mean(np.square(errors))) < 0.015 * (1 + 3 * 0.16)
+
+
+def test_factors_follow_the_noise():
+    def factors(error):
+        options = {"adaptive": True, "total_shots": 10**7, "precision": 0.01 + 3 * error}
+        return estimate(noisy(2, error), chain(40), "ZZ", **options).metadata["noise_factors"]
+
+    assert max(factors(0.0005)) > 5
+    assert factors(0.014) in ([1, 1.5, 3], [1, 2, 3])
+
+
+def test_every_round_counts_and_each_set_stops_on_its_own():
+    estimator, (circuit, observable, _), _ = on_device("sweep", adaptive=True)
+    spy = Spy(noisy(4, 0.004))
+    estimator = ICZNEEstimator(spy, estimator.options)
+    pubs = [
+        (circuit, [observable, 0.01 * observable], [[0.0], [0.5]]),
+        (circuit, observable, [0.0], 0.2),
+    ]
+    first, second = estimator.run(pubs, precision=0.01).result()
+    assert (first.data.stds <= 0.01).all()
+    assert len(spy.jobs) > 2
+    spent = sum(
+        r.metadata["total_shots"] + r.metadata["calibration_shots"] for r in (first, second)
+    )
+    assert spent == sum(pub.size * pub.shots for job in spy.jobs for pub in job)
+    assert second.metadata["total_shots"] <= 3000
+
+
+def test_shots_go_where_the_variance_is():
+    circuit = bell()
+    circuit.ry(np.pi / 2, 0)  # Now XZ is certain, and ZZ is a coin toss.
+    options = {"adaptive": True, "noise_factors": (1, 3), "readout": "none"}
+    result = estimate(AerSimulator(), circuit, {"XZ": 1, "ZZ": 1}, precision=0.02, **options)
+    assert_close(result.data, -1)
+    assert result.metadata["noise_factors"] == [1, 3]
+    # Extrapolating the toss from factors 1 and 3 takes (3/2 + 1/2)² / 0.02² shots at best.
+    assert 0.8 * 10_000 < result.metadata["total_shots"] < 1.9 * 10_000
+
+
+@pytest.mark.parametrize("cap", [30, 5000, 40_000])
+def test_it_stops_early_with_an_estimate(cap):
+    estimator, pub, _ = on_device("grover", adaptive=True, total_shots=cap)
+    with pytest.warns(ICZNEWarning, match=r"would take about [\d,]+ shots"):
+        result = estimator.run([pub], precision=0.002).result()[0]
+    assert not result.data.reliable
+    assert result.metadata["total_shots"] <= max(cap // 4, 4)
+    assert result.metadata["shots_needed"] > cap
+
+
+def test_the_estimate_is_enough():
+    estimator, pub, _ = on_device("grover", adaptive=True, total_shots=20_000)
+    with pytest.warns(ICZNEWarning):
+        needed = estimator.run([pub], precision=0.004).result()[0].metadata["shots_needed"]
+    estimator.options.total_shots = 2 * needed
+    result = estimator.run([pub], precision=0.004).result()[0]
+    assert needed / 8 < result.metadata["total_shots"] <= 2 * needed
+
+
+def test_a_circuit_too_noisy_to_mitigate():
+    estimator, pub, _ = on_device("qaoa", error=0.1, adaptive=True)
+    with warnings.catch_warnings(action="ignore", category=ICZNEWarning):
+        result = estimator.run([pub], precision=0.01).result()[0]
+    assert {"signal_lost", "precision_not_reached"} <= set(codes(result))
+    assert result.metadata["total_shots"] <= 6000
+
+
+def test_without_gates_to_fold():
+    circuit = QuantumCircuit(1)
+    circuit.sx(0)
+    data = estimate(noisy(1), circuit, [{"Z": 3}, {"I": 1}], precision=0.02, adaptive=True).data
+    assert data.stds[0] <= 0.02
+    assert_close(data, [0, 1])

@@ -1,0 +1,124 @@
+"""The templates, against circuits bound and multiplied out the slow way."""
+
+import numpy as np
+import pytest
+from helpers import GATE_SETS, Spy, assert_native, bind, chain, one_way_line, random_native
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+from qiskit.converters import circuit_to_dag
+from qiskit.quantum_info import Operator
+
+from qiskit_iczne import ICZNEEstimator
+from qiskit_iczne.experiment.family import FamilyCache
+
+
+def gates(pub):
+    return pub.circuit.num_nonlocal_gates()
+
+
+def rows(pub):
+    return [c.remove_final_measurements(False) for c in pub.parameter_values.bind_all(pub.circuit)]
+
+
+@pytest.mark.parametrize("gate_set", GATE_SETS)
+@pytest.mark.parametrize("options", [{}, {"method": "fidelity"}, {"twirl": False}], ids=str)
+def test_every_row_is_native_and_has_the_right_unitary(gate_set, options):
+    circuit, target = random_native(gate_set, 1, free=True), one_way_line(gate_set)
+    estimator = ICZNEEstimator(
+        Spy(), {"num_twirls": 2, "readout": "none", **options}, target=target
+    )
+    values = [0.83 + 0.1 * (p.name == "b") for p in circuit.parameters]
+    turned = bind(circuit)
+    turned.h(1)
+    turned.sdg(2)
+    turned.h(2)
+    for pub in estimator.prepare([(circuit, "ZYXZ", values)]).sampler_pubs:
+        inverted = gates(pub) // circuit.num_nonlocal_gates() % 2 == 0
+        for row in rows(pub):
+            assert_native(row, target)
+            assert Operator(row).equiv(np.eye(16) if inverted else Operator(turned))
+
+
+def paulis_before_gates(circuit):
+    """The unitary of everything before each CX, which shows the twirl that it sits in."""
+    prefix, frames = QuantumCircuit(circuit.num_qubits), []
+    for item in circuit.data:
+        if item.name == "cx":
+            frames.append(Operator(prefix))
+        prefix.append(item.operation, [circuit.find_bit(q).index for q in item.qubits])
+    return frames
+
+
+def test_the_papers_circuits_share_the_twirl_of_u_but_not_with_its_inverse():
+    options = {"method": "fidelity", "readout": "none", "noise_factors": (1, 5)}
+    pubs = ICZNEEstimator(Spy(), options).prepare([(chain(2), "ZZ")]).sampler_pubs
+    plain, inverted = (
+        [paulis_before_gates(row) for pub in pubs if gates(pub) == count for row in rows(pub)]
+        for count in (2, 4)
+    )
+    assert len(plain) == len(inverted) == 16
+    for first, second in zip(plain, inverted, strict=True):
+        assert all(a.equiv(b) for a, b in zip(first, second, strict=False))
+    assert sum(frames[0].equiv(frames[3]) for frames in inverted) < 8
+
+
+def test_without_twirls_the_copies_are_the_circuit_itself():
+    circuit = random_native("cx", 2)
+    options = {"method": "standard", "twirl": False, "readout": "none"}
+    pub = ICZNEEstimator(Spy(), options).prepare([(circuit, "ZZZZ")]).sampler_pubs[0]
+    assert not pub.parameter_values.as_array().any()
+    assert list(pub.circuit.data)[: len(circuit.data)] == list(circuit.data)
+
+
+def test_pulses_grow_in_step_with_the_factor():
+    circuit = random_native("cx", 3)
+    pubs = (
+        ICZNEEstimator(Spy(), target=one_way_line("cx")).prepare([(circuit, "ZZZZ")]).sampler_pubs
+    )
+    pulses = {gates(p) // circuit.count_ops()["cx"]: p.circuit.count_ops()["sx"] for p in pubs}
+    assert len({(pulses[copies] - pulses[0]) / copies for copies in (1, 2, 3, 5, 6, 10)}) == 1
+
+
+def test_neighbours_are_twirled_only_if_asked():
+    def slots(neighbors):
+        estimator = ICZNEEstimator(Spy(), {"twirl_neighbors": neighbors})
+        pubs = estimator.prepare([(chain(2, 3), "ZZZ")]).sampler_pubs
+        dag = circuit_to_dag(next(pub.circuit for pub in pubs if gates(pub) == 2))
+        return [sum(n.name == "sx" for n in dag.nodes_on_wire(q, True)) // 2 for q in dag.qubits]
+
+    assert (slots(True), slots(False)) == ([3, 3, 3], [2, 3, 2])
+
+
+def circuits_of(experiment):
+    return {id(pub.circuit) for pub in experiment.sampler_pubs}
+
+
+def test_templates_are_shared_and_a_changed_circuit_is_noticed():
+    circuit = chain(2)
+    circuit.rz(Parameter("a"), 0)
+    estimator = ICZNEEstimator(Spy())
+    first = estimator.prepare([(circuit, ["ZZ", "XX", "YY"], np.ones((5, 1, 1)))])
+    assert len(circuits_of(first)) == 7
+    assert circuits_of(estimator.prepare([(circuit.copy(), "XX", [0.3])])) == circuits_of(first)
+    for change in (
+        lambda: circuit.rz(0.1, 1),
+        lambda: circuit.data.__setitem__(-1, circuit.data[0]),
+    ):
+        change()
+        changed = estimator.prepare([(circuit, "XX", [0.3])])
+        assert circuits_of(changed).isdisjoint(circuits_of(first))
+        first = changed
+
+
+@pytest.mark.parametrize(("bound", "value"), [("MAX_FAMILIES", 1), ("MAX_INSTRUCTIONS", 600)])
+def test_the_cache_is_bounded(monkeypatch, bound, value):
+    monkeypatch.setattr(FamilyCache, bound, value)
+    estimator = ICZNEEstimator(Spy())
+    first, _, again = (estimator.prepare([(chain(n), "ZZ")]) for n in (1, 2, 1))
+    assert circuits_of(first).isdisjoint(circuits_of(again))
+
+
+def test_a_deep_circuit_gets_smaller_factors():
+    estimator = ICZNEEstimator(Spy(), {"default_shots": 100})
+    counts = {gates(pub) for pub in estimator.prepare([(chain(100), "ZZ")]).sampler_pubs}
+    assert counts == {0, 100, 200, 300, 600}
