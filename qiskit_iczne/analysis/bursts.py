@@ -24,13 +24,20 @@ def _twirl_scatter(flips: np.ndarray, variances: np.ndarray, rows: Samples) -> n
     Twirls of a coherent error scatter widely. They are compared within a cycle, where a burst
     adds little. With few of them the scatter is poorly known, and Student's t sets the margin.
     """
-    squares, freedom = np.zeros((2, rows.factors.max() + 1))
-    for (factor, _, _), cell in group_by(rows.factors, rows.sets, rows.cycles):
-        if len(cell) > 1:
-            squares[factor] += len(cell) * flips[cell].var() / variances[cell].mean()
-            freedom[factor] += len(cell) - 1
-    if not freedom.any():
+    cells = [
+        (key[0], len(cell) - 1, flips[cell].var(ddof=1) / variances[cell].mean())
+        for key, cell in group_by(rows.factors, rows.sets, rows.cycles)
+        if len(cell) > 1
+    ]
+    if not cells:
         return np.full(len(flips), _UNKNOWN_SCATTER)
+    factors, counts, scatter = map(np.array, zip(*cells, strict=True))
+    # The cycle in which a burst starts or ends must not hide it.
+    scatter = np.minimum(scatter, 20 * max(np.median(scatter), 1))
+    squares, freedom = (
+        np.bincount(factors, weights, rows.factors.max() + 1)
+        for weights in (counts * scatter, counts)
+    )
     ratios = np.maximum(squares / np.maximum(freedom, 1), squares.sum() / freedom.sum())
     margin = -stdtrit(freedom.sum(), ndtr(-STARTS)) / STARTS
     return np.maximum(ratios, 1)[rows.factors] * margin**2
@@ -49,9 +56,9 @@ def _scores(
         weights = good + 1e-9
         return (np.bincount(circuit, weights * values) / np.bincount(circuit, weights))[circuit]
 
-    # Start from the better half, so that a long burst cannot pass for the norm.
+    # Start from the best quarter, so that a long burst cannot pass for the norm.
     excess = np.bincount(cycle, flips - usual(flips, np.ones(len(flips)))) / rows
-    good = excess <= np.median(excess)
+    good = excess <= np.quantile(excess, 0.25)
     for _ in range(3):
         expected = np.bincount(cycle, usual(flips, good[cycle]))
         variance = np.bincount(cycle, np.maximum(variances, usual(variances, good[cycle])))

@@ -115,7 +115,8 @@ class DecayModel:
         unit = np.average(measured.stds**2 * mean_shots, axis=0, weights=mean_shots + 1e-300)
         variances = np.maximum(unit, 1e-4 * self._size**2) / (mean_shots + 1e-300)
         slopes = start * rate * np.exp(-rate * levels)
-        variances += (matrix @ (slopes * self.axis.own_stds).T).T ** 2
+        own_stds = np.hypot(self.axis.own_stds, measured.fold_errors[:, None])
+        variances += (matrix @ (slopes * own_stds).T).T ** 2
         precision = 1 / variances[:, self._owner]
         self._design = self._basis(levels[:, term]).transpose(1, 0, 2)  # (entries, factors, 4)
         weighted = self._design.transpose(0, 2, 1) * precision.T[:, None]
@@ -204,10 +205,10 @@ class DecayModel:
 
     def _misfit(self) -> np.ndarray:
         """Return how many standard errors the worst middle point lies from the curve."""
-        worst = np.zeros(len(self._size))
+        worst, rounding = np.zeros(len(self._size)), (1e-4 * self._size) ** 2 + 1e-300
         for factor in range(1, len(self._signal) - 1):
             weights = -np.einsum("ej,ejf->fe", self._design[:, factor], self._solution)
             weights[factor] += 1
             residual = self._propagate(weights, np.zeros((1, 4)))
-            worst = np.maximum(worst, abs(residual.values) / np.sqrt(residual.variances + 1e-24))
+            worst = np.maximum(worst, abs(residual.values) / np.sqrt(residual.variances + rounding))
         return worst

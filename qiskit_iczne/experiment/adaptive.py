@@ -36,7 +36,9 @@ def _new_factor(stocks: Collection[Stock], design: Design, recipe: Recipe) -> fl
     for factor in sorted({realised_factor(family.gate_count, f) for f in CANDIDATE_FACTORS}):
         gates = 3 * family.gate_count * (sum(known) + factor)
         allowed = factor in known or (factor <= limits.noise_factor and gates <= limits.gates)
-        measurable = factor <= known[-1] or 2 * rate * factor <= MAX_DECAY
+        # Factor 5 is a last resort even so: the curve's bend may be all that is left to learn.
+        desperate = factor <= 5 and least > len(stocks) * (design.settings.shot_cap or 0)
+        measurable = factor <= known[-1] or 2 * rate * factor <= MAX_DECAY or desperate
         if factor > known[0] and allowed and measurable:
             cost = sum(stock.forecast(factor, family.fold_error(factor))[0] for stock in stocks)
             if cost < 0.97 * least:  # A deeper circuit has to earn its keep.

@@ -105,22 +105,25 @@ class Stock:
         decay = np.exp(-rate * factors)
         design = decay[:, None] * factors[:, None] ** np.arange(4)
         design *= [1, 1, curvature, curvature * rate / 3]
+        observables = self.measured.observables
+        mixed = (observables.coefficients @ observables.mixed_values)[worst]
+        slopes = decay * rate * (self.fit.values[worst] - mixed)
+        folding = (slopes * fold_error * (factors == top)) ** 2
         totals = self.shots.sum() * np.geomspace(1, 1e5, 300)
         shares = np.full((len(totals), len(factors)), 1 / len(factors))
         for _ in range(8):  # The fit's weights and Neyman's shares settle each other.
-            weighted = design.T * ((1 - INVERTED_SHARE) * totals[:, None] * shares / unit)[:, None]
+            noise = unit / ((1 - INVERTED_SHARE) * totals[:, None] * shares) + folding
+            weighted = design.T / noise[:, None]
             inverse = np.linalg.inv(weighted @ design + np.diag([1e-6, 1e-3, 1, 1]))
             weights = (inverse @ weighted)[:, 0]
             shares = np.maximum(abs(weights) / abs(weights).sum(axis=1, keepdims=True), MIN_SHARE)
             shares /= shares.sum(axis=1, keepdims=True)
-        # What an error in the noise axis costs: from the choice of folds, and from measuring it.
-        observables = self.measured.observables
-        mixed = (observables.coefficients @ observables.mixed_values)[worst]
-        pulls = weights * decay * rate * (self.fit.values[worst] - mixed)
-        variances = inverse[:, 0, 0] + (pulls[:, factors == top][:, 0] * fold_error) ** 2
+        # The noise axis is measured at whichever factor shows it most clearly.
         clarity = np.max(2 * rate * (factors - factors[0]) * decay**2) ** 2
         axis_variances = 1 / (totals * clarity / Z_VARIANCE + 1 / WIDTHS[-1] ** 2)
-        variances += (pulls @ (factors - factors[0])) ** 2 * axis_variances
+        variances = (
+            inverse[:, 0, 0] + (weights * slopes @ (factors - factors[0])) ** 2 * axis_variances
+        )
         enough = variances <= AIM * self.precision**2
         index = enough.argmax() if enough.any() else -1
         return float(totals[index]), shares[index]
