@@ -1,4 +1,6 @@
-"""Draw one run on a synthetic device whose noise does not scale: python examples/plot_run.py FILE
+"""Draw one run on a synthetic device whose noise does not scale.
+
+    python examples/plot_run.py [FILE]
 
 A noise model that ignores a gate's history cannot show this, so it borrows the benchmark's device.
 """

@@ -25,4 +25,4 @@ def progress_bar(label: str, **options: Any) -> tqdm:
 
 def tracked(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
     """Iterate with a `progress_bar`."""
-    return progress_bar(label, iterable=items, total=total)  # type: ignore[no-any-return]
+    return progress_bar(label, iterable=items, total=total)

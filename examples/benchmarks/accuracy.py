@@ -3,7 +3,7 @@
     python examples/benchmarks/accuracy.py [--quick] [--methods auto runtime ...]
 
 Runs are kept in build/benchmarks, one file a method, so one method can be rerun alone. A full
-run rewrites docs/results; a quick one writes beside its runs and leaves Mitiq out.
+run rewrites its tables and plot in docs; a quick one leaves docs and Mitiq out.
 """
 
 from __future__ import annotations
@@ -76,7 +76,7 @@ def main() -> None:
             continue
         runs = harness.spread(partial(_runs, method, args.quick), names, args.processes, method)
         (folder / f"{method}.json").write_text(json.dumps(dict(zip(names, runs, strict=True))))
-    accuracy_report.write(names, folder, harness.output(args.quick))
+    accuracy_report.write(names, folder, args.quick)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from pathlib import Path
 import circuits
 import devices
 import numpy as np
-from harness import geometric_mean, publish, rms, table
+from harness import geometric_mean, output, publish, rms, table
 from matplotlib.figure import Figure
 
 TITLES = {
@@ -79,7 +79,12 @@ def _bars_table(cases: Cases, groups: dict[str, list[str]]) -> str:
             inside = [np.abs(case.errors) <= 1.96 * case.stds for case in chosen]
             trusted = sum((i & c.reliable).mean() for i, c in zip(inside, chosen, strict=True))
             reliable = sum(case.reliable.mean() for case in chosen)
-            ratios = np.array([rms(c.stds) / rms(c.errors.std(axis=0, ddof=1)) for c in chosen])
+            ratios = np.array(
+                [
+                    np.median(c.stds, axis=0).mean() / rms(c.errors.std(axis=0, ddof=1))
+                    for c in chosen
+                ]
+            )
             rows.append(
                 [
                     label,
@@ -143,7 +148,7 @@ def _plot(cases: Cases, groups: dict[str, list[str]], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def write(names: list[str], folder: Path, out: Path) -> None:
+def write(names: list[str], folder: Path, quick: bool) -> None:
     """Report on the runs in `folder`."""
     files = {method: folder / f"{method}.json" for method in TITLES}
     runs = {method: json.loads(file.read_text()) for method, file in files.items() if file.exists()}
@@ -154,12 +159,10 @@ def write(names: list[str], folder: Path, out: Path) -> None:
     groups = _groups(names)
     hardware = dict.fromkeys(name.split("/")[1] for name in names)
     by_device = {d: [name for name in names if name.endswith(f"/{d}")] for d in hardware}
-    publish(out / "accuracy.md", _rmse_table(cases, groups))
-    publish(out / "accuracy-devices.md", _rmse_table(cases, by_device))
-    publish(
-        out / "accuracy-bars.md",
-        _bars_table(cases, dict(list(groups.items())[::2]) | {"all": names}),
-    )
-    publish(out / "accuracy-losses.md", _losses_table(cases, names))
-    (out / "accuracy-cases.md").write_text(_cases_table(cases, names), encoding="utf-8")
-    _plot(cases, groups, out / "accuracy.png")
+    by_noise = dict(list(groups.items())[::2]) | {"all": names}
+    publish("accuracy", _rmse_table(cases, groups), quick)
+    publish("devices", _rmse_table(cases, by_device), quick)
+    publish("error bars", _bars_table(cases, by_noise), quick)
+    publish("losses", _losses_table(cases, names), quick)
+    publish("cases", _cases_table(cases, names), quick)
+    _plot(cases, groups, output(quick) / "accuracy.png")

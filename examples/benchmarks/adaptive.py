@@ -19,7 +19,7 @@ import numpy as np
 
 PRECISION, SHOTS = 0.01, 60_000
 ERRORS = (0.002, 0.005, 0.01, 0.02, 0.04)
-FAMILIES = ("grover", "hhl", "w_state", "xy_chain")
+FAMILIES = ("grover", "hhl", "w_state")
 NOISE = ("depolarizing", "unamplified")
 #: From 30% to 50% of the run, two-qubit errors are five times larger.
 BURST = (0.3, 0.5, 5.0)
@@ -94,7 +94,7 @@ def main() -> None:
     """Run both comparisons."""
     args = harness.parser(__doc__).parse_args()
     errors, families, count = (
-        (ERRORS[1:2], FAMILIES[:1], 2) if args.quick else (ERRORS, FAMILIES, 20)
+        (ERRORS[1:2], FAMILIES[:1], 2) if args.quick else (ERRORS, FAMILIES, 16)
     )
     cases = list(product(NOISE, families, errors))
     results = harness.spread(partial(_adaptive, count), cases, args.processes, "adaptive")
@@ -107,8 +107,7 @@ def main() -> None:
             rows.append(_row([noise, "**all**" if shown is errors else f"{shown[0]:.1%}"], chosen))
     header = ["noise", "CX error", "reliable", "RMSE / precision", "worst circuit", "coverage"]
     header += ["top factor", "shots", "our shots / Runtime's (cases)"]
-    out = harness.output(args.quick)
-    harness.publish(out / "adaptive.md", harness.table(header, rows))
+    harness.publish("adaptive", harness.table(header, rows), args.quick)
 
     rows = harness.spread(
         partial(_burst, count), list(product(families, (True, False))), args.processes, "bursts"
@@ -122,7 +121,7 @@ def main() -> None:
         "RMSE, dropped",
         "bias, dropped",
     ]
-    harness.publish(out / "bursts.md", harness.table(header, rows))
+    harness.publish("bursts", harness.table(header, rows), args.quick)
 
 
 if __name__ == "__main__":

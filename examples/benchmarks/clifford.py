@@ -25,7 +25,7 @@ _TURNS = np.array(["I", "S", "Z", "S_DAG"])
 
 
 class CliffordDevice:
-    """A line of cz qubits with depolarizing noise, a tenth of it on each pulse, and readout error."""
+    """A cz line with depolarizing noise, a tenth of it on each pulse, and readout error."""
 
     def __init__(self, width: int, error: float, readout: float) -> None:
         self.target, self.error, self.readout = line_target(width, "cz"), error, readout

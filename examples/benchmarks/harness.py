@@ -33,8 +33,8 @@ def scratch(quick: bool) -> Path:
 
 
 def output(quick: bool) -> Path:
-    """Return the folder for tables and plots."""
-    return scratch(True) if quick else ROOT / "docs" / "results"
+    """Return the folder for plots."""
+    return scratch(True) if quick else ROOT / "docs" / "plots"
 
 
 def spread(work: Callable[[Any], Any], items: Sequence[Any], processes: int, label: str) -> list:
@@ -52,10 +52,15 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
 
 
-def publish(path: Path, text: str) -> None:
-    """Print a table and write it where the docs include it."""
+def publish(name: str, text: str, quick: bool) -> None:
+    """Print a table, and after a full run put it between its markers in the docs."""
     print(text)
-    path.write_text(text, encoding="utf-8")
+    if quick:
+        return
+    start, end = f"<!-- table: {name} -->\n", "<!-- end of table -->"
+    (page,) = (p for p in (ROOT / "docs").glob("*.md") if start in p.read_text(encoding="utf-8"))
+    before, rest = page.read_text(encoding="utf-8").split(start)
+    page.write_text(f"{before}{start}\n{text}\n{rest[rest.index(end) :]}", encoding="utf-8")
 
 
 def rms(values: Any) -> float:

@@ -85,10 +85,9 @@ def main() -> None:
         ax.set_title(f"{NAMES[name]}, CX error {error:.1%}", fontsize="medium")
         ax.tick_params(labelsize="small")
     figure.supylabel("⟨A⟩, simulated (dashed: ideal)")
-    out = harness.output(args.quick)
-    figure.savefig(out / "paper.png", dpi=100)
+    figure.savefig(harness.output(args.quick) / "paper.png", dpi=100)
     header = ["circuit", "CX error", "raw", *RUNS, "standard / IC-ZNE", "standard / half shots"]
-    harness.publish(out / "paper.md", harness.table(header, rows))
+    harness.publish("paper", harness.table(header, rows), args.quick)
 
 
 if __name__ == "__main__":

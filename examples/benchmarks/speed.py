@@ -97,11 +97,10 @@ def main() -> None:
     """Run every case and write the tables."""
     quick = harness.parser(__doc__).parse_args().quick
     width, steps, repeats = (10, 3, 1) if quick else (100, 50, 3)
-    out = harness.output(quick)
-    harness.publish(out / "speed.md", _against_runtime(width, steps, repeats, quick))
-    harness.publish(out / "speed-passes.md", _passes(width, steps))
+    harness.publish("speed", _against_runtime(width, steps, repeats, quick), quick)
+    harness.publish("passes", _passes(width, steps), quick)
     if not quick:
-        harness.publish(out / "speed-scaling.md", _scaling(repeats))
+        harness.publish("scaling", _scaling(repeats), quick)
 
 
 if __name__ == "__main__":

@@ -73,7 +73,7 @@ def main() -> None:
                 ]
             )
     header = ["circuit", "method", "RMSE", "coverage", "flagged"]
-    harness.publish(harness.output(args.quick) / "wide.md", harness.table(header, rows))
+    harness.publish("wide", harness.table(header, rows), args.quick)
 
 
 if __name__ == "__main__":

@@ -18,9 +18,9 @@ from .measured import Measured
 from .noise_axis import SEEN, NoiseAxis, noise_axis
 
 #: The prior on √(k / k0), where k0 is the rate that the inverted circuits predict.
-RATE_ROOTS, RATE_WIDTH = np.linspace(0, 3, 61), 0.25
+RATE_ROOTS, RATE_WIDTH = np.linspace(0, 3, 61), 0.18
 #: The prior width of γ is CURVATURE · α k², and that of ζ is CURVATURE · α k³ / 3.
-CURVATURE = 0.035
+CURVATURE = 0.025
 #: A value near zero may be the difference of parts of this size, each with its own rate.
 HIDDEN_PARTS = 0.15
 #: Standard errors by which a point must miss the curve to contradict the model.
@@ -52,13 +52,16 @@ class DecayFit(Fit):
 def _predicted_rates(measured: Measured, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each term's likely rate, and the most that is plausible."""
     assert measured.inverted is not None
-    z = measured.inverted.values[:, :-1]
-    stds = np.sqrt(measured.layout.variance(measured.inverted.errors[:, :-1]))
-    decays = -np.log(np.clip(z, np.minimum(stds, 0.5), 1)) * ~measured.faulty
+    values, width = measured.inverted.values, len(measured.faulty)
+    stds = np.sqrt(measured.layout.variance(measured.inverted.errors))
+    decays = -np.log(np.clip(values[:, :-1], np.minimum(stds[:, :-1], 0.5), 1)) * ~measured.faulty
     support = measured.observables.terms > 0
     # The inverted circuit meets the noise twice. A factor whose z is lost only understates it.
     total = np.max(decays @ support.T / (2 * levels), axis=0)
-    return total / np.sqrt(support.sum(axis=1)), total
+    # Hardly any term decays faster than the whole state, whose rate P0 gives where it is seen.
+    survival = (values[0, -1] - stds[0, -1] - 0.5**width) / (1 - 0.5**width)
+    whole = -np.log(np.clip(survival, 1e-300, 1)) / (2 * levels[0])
+    return np.minimum(total / np.sqrt(support.sum(axis=1)), whole), total
 
 
 def _rates(

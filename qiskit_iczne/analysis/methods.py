@@ -44,7 +44,7 @@ def mitigate(measured: Measured, method: str) -> Fit:
     # P0 needs every qubit. A term needs those in its light cone, to measure its noise.
     blind = (measured.cones | (method == "fidelity")) @ measured.faulty
     fit.doubts["faulty_readout"] = abs(coefficients) @ blind > 0
-    shifts = np.abs(coefficients @ measured.terms.m3_shift.T).T > measured.stds + 1e-5 * width
+    shifts = measured.stds + 1e-5 * width < np.abs(coefficients @ measured.terms.m3_shift.T).T
     fit.doubts["m3_bias"] = shifts.any(axis=0)
     if measured.inverted is not None and len(measured.factors) > 1:
         inverted = measured.inverted

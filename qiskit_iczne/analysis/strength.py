@@ -30,7 +30,7 @@ def error_strength(p0: ArrayLike, num_qubits: int) -> Any:
         >>> error_strength([1.0, 0.25, 0.0], 2).round(3).tolist()
         [0.0, 0.6, 1.0]
     """
-    if not isinstance(num_qubits, Integral) or num_qubits < 1:
+    if not isinstance(num_qubits, int | Integral) or num_qubits < 1:
         raise ValueError(f"num_qubits must be a positive integer, not {num_qubits!r}.")
     p = np.clip(np.asarray(p0, dtype=float), 0, 1)
     mixed = 0.5 ** int(num_qubits)

@@ -17,7 +17,7 @@ MANIFEST = "qiskit_iczne.json"
 
 
 def write_members(members: Mapping[str, bytes | np.ndarray], path: str | os.PathLike[str]) -> None:
-    """Write the members, arrays as ``.npy``. The path holds the old file or the new, never a part."""
+    """Write the members, arrays as ``.npy``. The path holds the old file or the whole new one."""
     final = Path(os.path.realpath(path))
     draft = final.with_name(f".{secrets.token_hex(8)}.iczne-draft")
     try:

@@ -108,7 +108,7 @@ class AerRunner:
         return np.frombuffer(b"".join(packed), np.uint8).reshape(rows, shots, size)
 
     def _noise(self, circuit: QuantumCircuit) -> NoiseModel | None:
-        """Return the noise of the circuit's own qubits. A whole device's is slow to build and pass."""
+        """Return the noise of the circuit's own qubits, since a whole device's is slow."""
         measured = circuit.data[-circuit.num_clbits :]
         qubits = {circuit.find_bit(item.qubits[0]).index for item in measured}
         given = self.run_options.get("noise_model", self.backend.options.get("noise_model"))

@@ -63,7 +63,7 @@ class NarrowedNoise(NoiseModel):
     """A model whose `errors`, from its ``to_dict``, reach the simulator for these qubits only."""
 
     def __init__(self, model: NoiseModel, errors: list[dict[str, Any]], qubits: set[int]) -> None:
-        vars(self).update(vars(model))
+        self.__dict__.update(vars(model))
         self._kept = [e for e in errors if all(map(qubits.issuperset, e.get("gate_qubits", ())))]
 
     def to_dict(self, serializable: bool = False) -> dict[str, Any]:

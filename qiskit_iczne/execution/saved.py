@@ -160,7 +160,8 @@ def _read_manifest(members: Members, path: object) -> tuple[_Manifest, ICZNEOpti
         manifest = _Manifest.model_validate(raw)
         options = ICZNEOptions.model_validate(manifest.options)
         for pub in manifest.pubs:
-            ICZNEOptions(method=pub.settings.method, readout=pub.settings.readout)
+            choices = {"method": pub.settings.method, "readout": pub.settings.readout}
+            ICZNEOptions.model_validate(choices)
     except ValidationError as error:
         first = error.errors()[0]
         raise members.damaged(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from error

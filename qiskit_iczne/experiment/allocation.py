@@ -74,7 +74,7 @@ class Stock:
         model = fit.model_variances if fit else np.zeros(count)
         if fit:  # Doubt about the axis is for the lowest inverted circuit and the clearest other.
             z = np.clip(measured.inverted.values[:, :-1].mean(axis=1), 1e-3, 1)
-            clearest = 1 + np.argmax(z[1:] * np.log(z[0] / z[1:]))
+            clearest = 1 + int(np.argmax(z[1:] * np.log(z[0] / z[1:])))
             variances[[0, clearest], -1] += fit.axis_variances / 2
             model = model - fit.axis_variances
         lost = verdict.doubts.get("signal_lost", np.zeros(count, bool))
@@ -93,7 +93,7 @@ class Stock:
         )
 
     def forecast(self, top: float, fold_error: float) -> tuple[float, np.ndarray]:
-        """Predict the shots that the precision takes with `top` among the factors, and their shares.
+        """Predict the shots needed with `top` among the factors, and each factor's share.
 
         This repeats the fit's own algebra for the worst observable, taken as a single term.
         """

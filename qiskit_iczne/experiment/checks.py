@@ -39,7 +39,7 @@ def check_precision(precision: Any) -> None:
     """Raise unless a precision is None or a positive number."""
     if precision is None:
         return
-    if isinstance(precision, bool) or not isinstance(precision, Real):
+    if isinstance(precision, bool) or not isinstance(precision, float | Real):
         raise TypeError(f"precision must be a number such as 0.01, not {precision!r}.")
     if not 0 < float(precision) < math.inf:
         raise ValueError(

@@ -95,7 +95,7 @@ class Experiment:
         templates = {id(pub.circuit) for pub in self.sampler_pubs}
         rows = sum(pub.size for pub in self.sampler_pubs)
         lines = [
-            f"IC-ZNE experiment: {len(self._ledger.designs)} PUB(s), {len(self.batches)} sampler job(s)",
+            f"IC-ZNE experiment: {len(self._ledger.designs)} PUB(s), {len(self.batches)} job(s)",
             f"  circuits: {len(templates):,}, run as {rows:,} twirls",
             f"  shots: {self.total_shots:,}, of which {self.calibration_shots:,} calibrate readout",
             f"  estimated QPU time: {self.estimated_seconds:,.0f} s",

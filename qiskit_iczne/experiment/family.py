@@ -23,7 +23,7 @@ from .template import Template
 
 #: What a two-qubit gate is assumed to be like where the target does not say.
 TYPICAL_ERROR, TYPICAL_SECONDS = 0.005, 3e-7
-#: How much an observable's sensitivity varies among successive gates of a pair, relative to its mean.
+#: The relative spread of an observable's sensitivity among successive gates of a pair.
 _GATE_VARIATION = 0.2
 
 
@@ -119,7 +119,7 @@ class Family:
         return total / max(self.gate_count, 1)
 
     def fold_error(self, factor: float) -> float:
-        """Return the standard error of a factor that comes from folding some gates and not others."""
+        """Return a factor's standard error from folding some gates and not others."""
         if not self.gate_count:
             return 0.0
         share = count_folds(self.gate_count, factor) % self.gate_count / self.gate_count
@@ -196,10 +196,10 @@ class FamilyCache:
         device = len(gates.wires), frozenset(gates.names), neighbours
         key = tuple(map(content.__getitem__, ops)), device, style
         with self._lock:
-            family = self._families[key] = self._families.pop(key, None) or Family(
-                ops, gates, style
-            )
-        return family
+            if key not in self._families:
+                self._families[key] = Family(ops, gates, style)
+            self._families.move_to_end(key)
+            return self._families[key]
 
     def trim(self) -> None:
         """Forget the oldest families until the rest fit the bounds."""

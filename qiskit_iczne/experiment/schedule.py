@@ -60,10 +60,10 @@ def _count_cycles(
         if not over.any():
             break
         if cycles == most:
-            name = _LIMIT_NAMES[over.argmax()]
+            name, amount = _LIMIT_NAMES[over.argmax()], limit[over.argmax()]
             raise ValueError(
-                f"One twirl of each circuit does not fit a job's limit of {limit[over.argmax()]:,.0f} "
-                f"(the option limits.{name}). Raise num_twirls, or ask for fewer shots or gates."
+                f"One twirl of each circuit does not fit a job's limit of {amount:,.0f} (the "
+                f"option limits.{name}). Raise num_twirls, or ask for fewer shots or gates."
             )
         cycles = min(most, max(cycles + 1, int(1.1 * cycles)))
     chunks, used = [0], np.zeros(3)

@@ -53,7 +53,7 @@ class _Group:
     """Slots that share a gate sequence. Their values lie side by side in a row."""
 
     def __init__(self, sequence: Sequence1q, slots: list[Slot], runs: list[int]) -> None:
-        self.sequence, self.runs = sequence, np.array(runs, np.int32)
+        self.sequence, self.runs = sequence, np.array(runs, np.intp)
         self.enter = np.array([slot.enter for slot in slots], np.int32)
         self.leave = np.array([slot.leave for slot in slots], np.int32)
         self.size = len(slots) * _free_angles(sequence, np.zeros(3)).size

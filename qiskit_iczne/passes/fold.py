@@ -132,7 +132,7 @@ class FoldGates(TransformationPass):
         max_gates: int = MAX_GATES,
     ) -> None:
         super().__init__()
-        if isinstance(noise_factor, bool) or not isinstance(noise_factor, Real):
+        if isinstance(noise_factor, bool) or not isinstance(noise_factor, float | Real):
             raise TypeError(f"noise_factor must be a number, not {noise_factor!r}.")
         if not 1 <= float(noise_factor) < math.inf:
             raise ValueError(f"noise_factor must be finite and at least 1, not {noise_factor}.")

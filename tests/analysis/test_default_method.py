@@ -115,9 +115,10 @@ def test_one_pub_that_cannot_be_fitted_spoils_nothing(monkeypatch):
     def fragile(measured, method):
         return real(measured, method) if len(measured.cones) > 1 else 1 / 0
 
-    with monkeypatch.context() as patch, pytest.warns(ICZNEWarning, match="PUB 0.*ZeroDivision"):
-        patch.setattr(results, "mitigate", fragile)
+    monkeypatch.setattr(results, "mitigate", fragile)
+    with pytest.warns(ICZNEWarning, match="PUB 0.*ZeroDivision"):
         broken, whole = job.result()
+    monkeypatch.undo()
     assert np.isnan(broken.data.evs)
     assert not broken.data.reliable
     assert_close(whole.data, exact)

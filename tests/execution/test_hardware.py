@@ -1,6 +1,7 @@
 """The hardware path: Runtime's real client against an in-process stand-in for its service."""
 
 import _thread
+import os
 import pickle
 import socket
 import subprocess
@@ -66,13 +67,13 @@ def test_run_returns_at_once_and_reports_its_state(server, backend):
     job = ICZNEEstimator(backend, SMALL).run([PUB])
     assert job.sampler_job_ids == ["job-0"]
     assert job.status() == "QUEUED" == job.status().name
-    assert JobStatus.QUEUED == job.status() != JobStatus.DONE  # noqa: SIM300
-    assert not (job.done() or job.running() or job.cancelled() or job.in_final_state())
+    assert JobStatus.QUEUED == job.status() != JobStatus.DONE
+    assert not any([job.done(), job.running(), job.cancelled(), job.in_final_state()])
     for wait in (job.result, job.wait_for_final_state):
         with pytest.raises(TimeoutError):
             wait(timeout=0.05)
     finish(job, server)
-    assert job.done() and job.in_final_state() and not job.cancel()  # noqa: PT018
+    assert (job.done(), job.in_final_state(), job.cancel()) == (True, True, False)
     assert (job.usage(), len(server.jobs), job.error_message()) == (3, 1, None)
 
 
@@ -86,7 +87,7 @@ def test_the_stand_in_enforces_the_isa_and_the_limits(server, backend):
     wrong = ICZNEEstimator(backend, SPLIT, target=FakeFractionalBackend().target)
     circuit = isa_bell()
     circuit.rzz(0.1, 0, 1)
-    with pytest.raises(ICZNEJobError, match="rzz.*not supported"):  # noqa: RUF043
+    with pytest.raises(ICZNEJobError, match=r"rzz.*not supported"):
         wrong.run([(circuit, "IIIZZ")]).result()
 
 
@@ -248,7 +249,8 @@ def test_a_queued_run_reattaches_from_another_process(server, backend, tmp_path)
     state = {key: {name: server.jobs[key][name] for name in fields} for key in ("job-1", "job-2")}
     Path(f"{path}.server").write_bytes(pickle.dumps(state))
     command = [sys.executable, "-c", REATTACH, path]
-    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    done = subprocess.run(command, env=env, capture_output=True, text=True)
     assert done.stdout.strip() == str(job.result()[0].data.evs.tolist()), done.stderr
 
 

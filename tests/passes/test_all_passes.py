@@ -168,7 +168,7 @@ def test_bad_circuits_are_refused(index):
     dynamic.measure(0, 0)
     with dynamic.if_test((0, 1)):
         dynamic.cx(0, 1)
-    with pytest.raises(ValueError, match="dynamic.*if_else"):
+    with pytest.raises(ValueError, match=r"dynamic.*if_else"):
         each_pass()[index](dynamic)
 
 

@@ -1,0 +1,38 @@
+"""The code in the README and the docs runs. Serverless and Ray pages run in those tests."""
+
+import re
+
+import pytest
+import qiskit_ibm_runtime
+from pages import ROOT, blocks, run_page
+from service import Server, Service
+
+import qiskit_iczne
+from qiskit_iczne.analysis.diagnostics import REASONS
+
+PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted((ROOT / "docs").glob("*.md")))]
+ELSEWHERE = ("docs/serverless.md", "docs/ray.md")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page not in ELSEWHERE])
+def test_its_code_runs_without_a_warning_of_ours(page, tmp_path, monkeypatch):
+    server = Server()
+    monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", lambda: Service(server))
+    monkeypatch.chdir(tmp_path)
+    assert len(run_page(page)) > 2
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_its_links_lead_somewhere(page):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", text)
+    assert [link for link in links if not (ROOT / page).parent.joinpath(link).exists()] == []
+
+
+def test_every_public_name_and_reason_is_documented():
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert {n for n in qiskit_iczne.__all__ if f"qiskit_iczne.{n}" not in reference} == {
+        "__version__"
+    }
+    results = (ROOT / "docs/results.md").read_text(encoding="utf-8")
+    assert [code for code in REASONS if f"`{code}`" not in results] == []

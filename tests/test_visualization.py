@@ -1,0 +1,78 @@
+import io
+import logging
+import sys
+
+import numpy as np
+import pytest
+from helpers import on_device
+from matplotlib.figure import Figure
+
+from qiskit_iczne import ICZNEJob, progress, summarize
+from qiskit_iczne.visualization import plot_comparison, plot_extrapolation, plot_noise_scaling
+
+
+def curve(ax, label):
+    (line,) = (line for line in ax.lines if line.get_label().startswith(label))
+    return line.get_xydata()
+
+
+@pytest.mark.parametrize("method", ["auto", "fidelity", "standard"])
+def test_the_curve_ends_in_the_result_live_or_saved(method, tmp_path):
+    estimator, (circuit, observable, _), _ = on_device("grover", method=method, num_twirls=16)
+    job = estimator.run([(circuit, [["ZZZ", observable + 2 * observable.from_list([("III", 1)])]])])
+    data = job.result()[0].data
+    job.save(tmp_path / "run")
+    for source in (job, ICZNEJob.load(tmp_path / "run")):
+        ax = Figure().subplots()
+        assert plot_extrapolation(source, ax, index=(0, 1)) is ax
+        assert curve(ax, "fit")[0] == pytest.approx([0, data.evs[0, 1]])
+        twirls = [np.asarray(points.get_offsets())[:, 1] for points in ax.collections[:3]]
+        assert [part.mean() for part in twirls] == pytest.approx(data.evs_noise_factors[0, 1])
+        assert method == "auto" or sum(map(len, twirls)) == 48
+
+
+def test_comparison_and_scaling():
+    estimator, pub, _ = on_device("grover", "unamplified", total_shots=60_000)
+    job = estimator.run([pub])
+    left, right = plot_comparison(job)
+    assert curve(left, "fit")[0, 1] < 0.96 < curve(right, "fit")[0, 1]
+    for method in ("auto", "fidelity"):
+        ax = plot_noise_scaling(job, Figure().subplots(), method=method)
+        measured, assumed = ax.containers[0][0].get_xydata(), curve(ax, "assumed")
+        assert measured[0] == pytest.approx(assumed[0]) == pytest.approx([1, 1])
+        assert measured[-1, 1] < 0.8 * assumed[-1, 1]
+
+
+def test_what_cannot_be_drawn():
+    estimator, (circuit, _, _), _ = on_device("grover", method="standard")
+    job = estimator.run([(circuit, ["ZZZ", "III"])])
+    for call, message in [
+        (lambda: plot_extrapolation(job, index=1), "constant"),
+        (lambda: plot_extrapolation(job, index=2), r"shape \(2,\)"),
+        (lambda: plot_extrapolation(job, pub=1), "1 PUB"),
+        (lambda: plot_noise_scaling(job), "inverted circuits"),
+        (lambda: plot_comparison(job.result()), "need the job"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            call()
+
+
+def test_a_long_summary_is_cut():
+    estimator, pub, _ = on_device("sweep", default_shots=1024)
+    result = estimator.run([pub]).result()
+    text = summarize(result, max_rows=2)
+    assert f"{result[0].data.evs[1]:.4f} ± {result[0].data.stds[1]:.4f}" in text
+    assert text.endswith("and 3 more")
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_on_a_terminal_only(monkeypatch, caplog, terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "DELAY", 0)
+    estimator, pub, _ = on_device("grover")
+    with caplog.at_level(logging.INFO, "qiskit_iczne"):
+        estimator.run([pub]).result()
+    assert ("Sampling" in stream.getvalue()) == bool(stream.getvalue()) == terminal
+    assert "Submitted sampler job" in caplog.text
