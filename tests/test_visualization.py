@@ -39,7 +39,7 @@ def test_comparison_and_scaling():
     for method in ("auto", "fidelity"):
         ax = plot_noise_scaling(job, Figure().subplots(), method=method)
         measured, assumed = ax.containers[0][0].get_xydata(), curve(ax, "assumed")
-        assert measured[0] == pytest.approx(assumed[0]) == pytest.approx([1, 1])
+        assert [*measured[0], *assumed[0]] == pytest.approx([1] * 4)
         assert measured[-1, 1] < 0.8 * assumed[-1, 1]
 
 

@@ -117,19 +117,23 @@ def apportion(total: int, weights: np.ndarray, least: int) -> np.ndarray:
     return least + np.diff(edges, prepend=0).astype(int).reshape(weights.shape)
 
 
-def factor_shares(factors: Sequence[float], rate: float) -> tuple[np.ndarray, np.ndarray]:
+def factor_shares(
+    factors: Sequence[float], rate: float, cone: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the expectation and the inverted circuits' shares of shots, by rising factor.
 
     The ends carry an extrapolation, and the middle checks the model. The lowest factor has the most
     leverage, but the highest needs more shots the faster the signal decays, at about `rate`.
+    A light cone of many qubits, `cone`, measures the noise in fewer shots.
     """
     if len(factors) == 1:
         return np.array([0.95]), np.array([0.05])
     decay = math.exp(min(rate * (factors[-1] - factors[0]), 10))
     top = min(1.3 * decay * factors[0] / factors[-1], 1)
     middle = len(factors) - 2
+    inverted = INVERTED_SHARE * np.clip(math.sqrt(6 / cone), 0.5, 1)
     shares = []
-    for total, last, between in ((1 - INVERTED_SHARE, top, 0.1), (INVERTED_SHARE, 0.6, 0.25)):
+    for total, last, between in ((1 - inverted, top, 0.1), (inverted, 0.6, 0.25)):
         first = (1 - between * (middle > 0)) / (1 + last)
         shares.append(total * np.array([first, *[between / max(middle, 1)] * middle, first * last]))
     return shares[0], shares[1]
@@ -150,8 +154,8 @@ def basis_shares(observables: Observables) -> tuple[np.ndarray, np.ndarray]:
     return bases, weights / weights.sum()
 
 
-def share_rows(rows: int, factors: Sequence[float], rate: float, bases: np.ndarray) -> np.ndarray:
+def share_rows(rows: int, shares: tuple[np.ndarray, np.ndarray], bases: np.ndarray) -> np.ndarray:
     """Return the default method's rows, shape (factors, bases + 1), the inverted circuit last."""
-    expectation, inverted = factor_shares(factors, rate)
+    expectation, inverted = shares
     weights = np.column_stack([np.outer(expectation, bases), inverted])
     return apportion(rows, weights, least=min(2, rows // weights.size))

@@ -18,7 +18,7 @@ from ..exceptions import CircuitError, ICZNEWarning
 from ..options import ICZNEOptions
 from ..passes.fold import realised_factor
 from ..passes.operations import Op, qubits_in_use
-from .budget import basis_shares, make_budget, share_rows
+from .budget import basis_shares, factor_shares, make_budget, share_rows
 from .checks import check_precision, coerce_pub, list_pubs, naming_pub, plain_json
 from .family import TYPICAL_ERROR, Family, FamilyCache, read_unitary
 from .ledger import check_method
@@ -135,7 +135,8 @@ def _plan_pub(
         columns = [*bases, INVERTED][: len(bases) + (options.method != "standard")]
         total, shape = budget.rows[len(bases)], (len(factors), len(columns))
         if options.method == "auto":
-            rows = share_rows(total, factors, 1.5 * load, weights)
+            cone = family.light_cones.sum(axis=1).mean()
+            rows = share_rows(total, factor_shares(factors, 1.5 * load, cone), weights)
         else:
             rows = np.full(shape, total // (shape[0] * shape[1]))
         tables += [tabulate(number, columns, rows) for number in sets_of[which]]
