@@ -36,6 +36,8 @@ def load(path: Path) -> QuantumCircuit:
     text = re.sub(r"\r\n?", "\n", text).replace("\u00a0", " ").rstrip("\x1a")
     # Comments go first: they may hold any character, and the parsers take ASCII only.
     text = re.sub(r'("[^"\n]*")|//[^\n]*|/\*.*?\*/', _blank_comment, text, flags=re.DOTALL)
+    if not text.strip():
+        raise ValueError("The file has no statements.")
     version = re.search(r"OPENQASM\s+(\d)", text)
     if version[1] == "2" if version else "qelib1.inc" in text:
         custom = qasm2.LEGACY_CUSTOM_INSTRUCTIONS

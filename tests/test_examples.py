@@ -89,7 +89,7 @@ def test_observables(tmp_path, capsys, label, exact):
         (QASM2.replace("x q[1]", "reset q[0]"), "ZZZ", "'reset'"),
         (QASM2 + "if (c==1) x q[0];", "ZZZ", "if_else"),
         ("hello", "Z", "not valid OpenQASM"),
-        ("", "Z", "OpenQASM|qubit"),
+        ("", "Z", "no statements"),
     ],
 )
 def test_bad_files(tmp_path, text, label, message):

@@ -8,7 +8,7 @@ what they leave open is the model's share of the error bar. Given k, the fit is 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -23,6 +23,9 @@ RATE_ROOTS, RATE_WIDTH = np.linspace(0, 3, 61), 0.18
 CURVATURE = 0.025
 #: A value near zero may be the difference of parts of this size, each with its own rate.
 HIDDEN_PARTS = 0.15
+#: In strong noise the model itself fails by more than three factors can show. So however many shots
+#: there are, the error bar is at least this share of k times the correction.
+LEAST_ERROR = 0.15
 #: Standard errors by which a point must miss the curve to contradict the model.
 CONTRADICTION = 5.0
 _MAX_EXPONENT = 25.0
@@ -39,6 +42,7 @@ class DecayFit(Fit):
         axis_variances: Shape (observables,): what more inverted shots would take from that.
         rates: Shape (observables,): the typical k.
         curvatures: Shape (observables,): the prior width of γ, once k is known.
+        least: Shape (observables,): the variance that no number of shots goes below.
     """
 
     weights: list[csr_array]
@@ -47,6 +51,7 @@ class DecayFit(Fit):
     axis_variances: np.ndarray
     rates: np.ndarray
     curvatures: np.ndarray
+    least: np.ndarray | float = 0.0
 
 
 def _predicted_rates(measured: Measured, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -184,8 +189,11 @@ class DecayModel:
         """Return the observables at a noise level; 0 is the mitigated value."""
         target = self._basis(np.full(len(self._term), level))
         fit = self._propagate(np.einsum("ej,ejf->fe", target, self._solution), target)
-        fit.values[:] += self._coefficients @ self._measured.observables.mixed_values
-        return fit
+        measured = self._measured
+        values = fit.values + self._coefficients @ measured.observables.mixed_values
+        correction = np.abs(values - measured.evs[0]) * (level < measured.factors[0])
+        least = (LEAST_ERROR * self._mean_rate * measured.factors[0] * correction) ** 2
+        return replace(fit, values=values, variances=np.maximum(fit.variances, least), least=least)
 
     def extrapolate(self) -> DecayFit:
         """Return the mitigated values, with the reasons to doubt them."""

@@ -80,6 +80,8 @@ class Stock:
         lost = verdict.doubts.get("signal_lost", np.zeros(count, bool))
         only_model = (model > target) & (verdict.variances - model < 0.15 * target)
         futile = verdict.doubts["faulty_readout"] | ((lost | only_model) & (not early))
+        if fit:  # An early estimate of the floor is rough, so it gets a margin.
+            futile |= fit.least > (1.5 if early else 1.0) * target
         return cls(
             measured,
             fit,

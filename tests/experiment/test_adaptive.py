@@ -92,3 +92,11 @@ def test_without_gates_to_fold():
     data = estimate(noisy(1), circuit, [{"Z": 3}, {"I": 1}], precision=0.02, adaptive=True).data
     assert data.stds[0] <= 0.02
     assert_close(data, [0, 1])
+
+
+def test_shots_cannot_buy_a_precision_that_the_model_lacks():
+    # Left to run, this case settles 0.024 from the exact value, whatever its shots.
+    estimator, pub, _ = on_device("w_state", error=0.04, adaptive=True)
+    with pytest.warns(ICZNEWarning, match="short of the precision"):
+        result = estimator.run([pub], precision=0.008).result()[0]
+    assert result.metadata["total_shots"] < 200_000
