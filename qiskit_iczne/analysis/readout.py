@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import logging
 from collections import Counter
 from dataclasses import dataclass
-from functools import cached_property
-from importlib.util import find_spec
+from functools import cache, cached_property
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from .design import CALIBRATION, Samples, calibration_patterns, unpack
+
+logger = logging.getLogger(__name__)
 
 #: Up to this width M3 is given every outcome, seen or not, and so has no bias.
 M3_UNBIASED_WIDTH = 6
@@ -18,9 +21,15 @@ M3_UNBIASED_WIDTH = 6
 MIN_CONTRAST = 0.25
 
 
+@cache
 def has_m3() -> bool:
-    """Tell whether the mthree package is installed."""
-    return find_spec("mthree") is not None
+    """Tell whether mthree imports. Installed is not enough: its compiled parts can fail to load."""
+    try:
+        import_module("mthree")
+    except ImportError:
+        logger.info("mthree is not available.", exc_info=True)
+        return False
+    return True
 
 
 def choose_readout(readout: str, width: int) -> str:
@@ -28,8 +37,8 @@ def choose_readout(readout: str, width: int) -> str:
     installed = has_m3()
     if readout == "m3" and not installed:
         raise ValueError(
-            "readout='m3' needs the mthree package, which has no wheels from Python 3.13 on. "
-            "Install mthree, or use readout='tensored', the exact inverse of the same calibration."
+            "readout='m3' needs mthree, which could not be imported (it has no wheels from Python "
+            "3.13 on). Install it, or use readout='tensored', which needs no package."
         )
     if readout == "auto":
         return "m3" if installed and width <= M3_UNBIASED_WIDTH else "tensored"

@@ -1,5 +1,6 @@
 """The byte-table readout correction, against matrices and mthree used the slow way."""
 
+import sys
 from dataclasses import replace
 from functools import reduce
 
@@ -87,8 +88,10 @@ def test_auto_keeps_m3_to_where_it_is_unbiased_and_its_bias_is_flagged():
         assert "m3_bias" in codes(job.reanalyze(readout="m3")[0])
 
 
-def test_without_mthree(monkeypatch):
-    monkeypatch.setattr(readout, "find_spec", lambda name: None)
+def test_when_mthree_does_not_import(monkeypatch, request):
+    monkeypatch.setitem(sys.modules, "mthree", None)
+    readout.has_m3.cache_clear()
+    request.addfinalizer(readout.has_m3.cache_clear)
     assert estimate(noisy(2), isa_bell(2), "ZZ").metadata["readout"] == "tensored"
     with pytest.raises(ValueError, match="readout='tensored'"):
         estimate(noisy(2), isa_bell(2), "ZZ", readout="m3")
