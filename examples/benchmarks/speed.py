@@ -2,7 +2,7 @@
 
     python examples/benchmarks/speed.py [--quick]
 
-Run it on an idle Linux machine. Cases run one after another, and short ones take the best of three.
+Run it on an idle Linux machine. Cases run one after another, and whole runs take the best of three.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from typing import Any
 
 import harness
 import speed_cases as cases
+from qiskit_aer import AerError
 
 
 def _measure(case: Callable[..., cases.Figures], *args: Any, **kwargs: Any) -> cases.Figures:
@@ -31,7 +32,7 @@ def _versus(label: str, ours: float, theirs: float, unit: str) -> list[str]:
 
 def _against_runtime(width: int, steps: int, repeats: int, quick: bool) -> str:
     theirs = _measure(cases.prepare, "runtime", width, steps)
-    ours = _best(repeats, cases.prepare, "ours", width, steps)
+    ours = _measure(cases.prepare, "ours", width, steps)
     same = _measure(cases.prepare, "ours", width, steps, noise_factors=(1, 3, 5))
     rows = [
         _versus(
@@ -63,12 +64,18 @@ def _against_runtime(width: int, steps: int, repeats: int, quick: bool) -> str:
         label = f"`analyze`, {terms:,} terms as {form}, {shots:,} shots"
         rows.append(_versus(label, a["seconds"], b["seconds"], "s"))
     for device in ("FakeManilaV2", "FakeSherbrooke")[: 1 if quick else 2]:
-        a, b = (_best(repeats, cases.whole_run, who, device) for who in ("ours", "runtime"))
-        rows.append(_versus(f"whole run on {device}", a["seconds"], b["seconds"], "s"))
+        label, a = f"whole run on {device}", _best(repeats, cases.whole_run, "ours", device)
+        try:
+            b = _best(repeats, cases.whole_run, "runtime", device)
+        except AerError as error:  # It measures every qubit of the device.
+            print(error)
+            rows.append([label, f"{a['seconds']:.3g} s", "fails in Aer", ""])
+        else:
+            rows.append(_versus(label, a["seconds"], b["seconds"], "s"))
     return harness.table(["", "ours", "Runtime", "Runtime / ours"], rows)
 
 
-def _scaling(repeats: int) -> str:
+def _scaling() -> str:
     rows = []
     for name, key, size in [
         ("gates", "steps", 2),
@@ -76,7 +83,7 @@ def _scaling(repeats: int) -> str:
         ("parameter sets", "sets", 10),
         ("observables", "observables", 120),
     ]:
-        small, large = (_best(repeats, cases.scaling, **{key: n}) for n in (size, 10 * size))
+        small, large = (_measure(cases.scaling, **{key: n}) for n in (size, 10 * size))
         times = f"{small['seconds']:.2f} s to {large['seconds']:.2f} s"
         memory = f"{small['growth']:.0f} MB to {large['growth']:.0f} MB"
         ratios = [f"{large[k] / max(small[k], 1e-9):.1f}" for k in ("seconds", "growth")]
@@ -100,7 +107,7 @@ def main() -> None:
     harness.publish("speed", _against_runtime(width, steps, repeats, quick), quick)
     harness.publish("passes", _passes(width, steps), quick)
     if not quick:
-        harness.publish("scaling", _scaling(repeats), quick)
+        harness.publish("scaling", _scaling(), quick)
 
 
 if __name__ == "__main__":
