@@ -63,6 +63,7 @@ def as_dict(options: Any) -> Any:
         name: value
         for name, value in values.items()
         if not name.startswith("_")
+        and value is not None
         and type(value).__name__ != "UnsetType"
         and not (isinstance(value, dict) and not value)
     }
