@@ -1,9 +1,9 @@
-"""Compare the default method with Runtime, Mitiq, the paper's methods and no mitigation.
+"""Compare the default method with Runtime's ZNE and PEA, Mitiq, the paper's methods and none.
 
-    python examples/benchmarks/accuracy.py [--quick] [--methods auto runtime ...]
+    python examples/benchmarks/accuracy.py [--hardware FOLDER] [--suites deep ...] [--methods ...]
 
-Runs are kept in build/benchmarks, one file a method, so one method can be rerun alone. A full
-run rewrites its tables and plot in docs; a quick one leaves docs and Mitiq out.
+The default method runs each time. The others are kept in results/, and run only if they are named
+or missing there. A full run rewrites its tables and plot in docs.
 """
 
 from __future__ import annotations
@@ -14,69 +14,124 @@ import subprocess
 import sys
 import tempfile
 import zlib
+from collections.abc import Iterator
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import accuracy_report
 import circuits
-import devices
 import harness
 import methods
+import scores
+import suites
+from scores import Score
+from suites import Case, Task
 
 SHOTS = 60_000
 MITIQ = "mitiq==1.1.0"
-#: Each method, and its runs a case. The default gets more, since its coverage is measured too.
-METHODS = {
-    "unmitigated": (methods.unmitigated, 20),
-    "runtime": (methods.runtime, 10),
-    "standard": (partial(methods.iczne, method="standard"), 10),
-    "fidelity": (partial(methods.iczne, method="fidelity"), 10),
-    "auto": (methods.iczne, 20),
+#: Each suite's methods, and their runs of a case.
+RUNS = {
+    "deep": {"auto": 4, "unmitigated": 4, "runtime": 4, "pea": 4, "stale-pea": 4},
+    "wide": {"auto": 10, "unmitigated": 2, "runtime": 10, "pea": 10, "stale-pea": 10},
+    "small": {
+        "auto": 10,
+        "unmitigated": 20,
+        "runtime": 10,
+        "mitiq": 20,
+        "standard": 10,
+        "fidelity": 10,
+    },
 }
+#: The factors that Runtime tries, by suite or by depth. The report takes the best.
+FOLDING_FACTORS = {
+    85: [(1, 3, 5), (1, 3), (1, 5)],
+    65: [(1, 3, 5), (1, 3), (1, 2, 3)],
+    40: [(1, 3, 5), (1, 3), (1, 1.5, 2)],
+    "wide": [(1, 3, 5), (1, 3), (1, 5)],
+    "small": [(1, 3, 5), (1, 3)],
+}
+PEA_FACTORS = {
+    85: [(1, 3, 5), (1, 2, 3)],
+    65: [(1, 2, 3), (1, 1.5, 2)],
+    40: [(1, 1.5, 2), (1, 2)],
+    "wide": [(1, 3, 5), (1, 3)],
+}
+#: Since a stale model was learned, all noise has grown by this factor.
+DRIFT = 1.2
 
 
-def _case(name: str) -> tuple[circuits.Problem, devices.Device]:
-    family, device = name.split("/")
-    problem = circuits.problem(family)
-    return problem, devices.device(device, problem.circuit.num_qubits)
+def _variants(case: Case, task: Task, method: str, runs: int, quick: bool) -> Iterator[tuple]:
+    """Yield each variant of a method, with its runs."""
+    seed, key = zlib.crc32(case.name.encode()), case.size if case.suite == "deep" else case.suite
+    if method == "unmitigated":
+        yield "", methods.unmitigated(task, SHOTS, runs, seed)
+    elif method == "runtime":
+        for factors in FOLDING_FACTORS[key][: 1 if quick else None]:
+            yield " ".join(map(str, factors)), methods.runtime(task, SHOTS, runs, factors)
+    elif method in ("pea", "stale-pea"):
+        drift = 1.0 if method == "pea" else DRIFT
+        for factors in PEA_FACTORS[key][: 1 if quick else None]:
+            yield " ".join(map(str, factors)), methods.pea(task, SHOTS, runs, factors, drift)
+    else:
+        yield "", methods.iczne(task, SHOTS, runs, seed, method=method)
 
 
-def _runs(method: str, quick: bool, name: str) -> list[methods.Run]:
-    run, count = METHODS[method]
-    seeds = [(zlib.crc32(name.encode()), i) for i in range(2 if quick else count)]
-    return [run(*_case(name), SHOTS, seed) for seed in seeds]
+def _score(hardware: Path | None, quick: bool, work: tuple[Case, list[str]]) -> list[Score]:
+    case, chosen = work
+    task = suites.load(case, hardware)
+    return [
+        Score.of(case.name, method, variant, task, runs)
+        for method in chosen
+        for variant, runs in _variants(
+            case, task, method, 1 if quick else RUNS[case.suite][method], quick
+        )
+    ]
 
 
-def _mitiq(names: list[str], folder: Path) -> None:
+def _score_mitiq(cases: list[Case]) -> list[Score]:
+    """Run Mitiq in an environment of its own, since it needs older libraries."""
+    tasks = {case.name: suites.load(case) for case in cases}
+    given = {case.name: (circuits.problem(case.circuit), tasks[case.name].device) for case in cases}
     with tempfile.TemporaryDirectory() as scratch:
-        python, cases = Path(scratch, "bin", "python"), Path(scratch, "cases")
+        python, sent, found = (Path(scratch, name) for name in ("bin/python", "cases", "runs"))
         subprocess.run([sys.executable, "-m", "venv", scratch], check=True)
         same = [f"{package}=={version(package)}" for package in ("qiskit", "qiskit-aer")]
         subprocess.run([python, "-m", "pip", "install", "-q", MITIQ, "ply", *same], check=True)
-        cases.write_bytes(pickle.dumps(({name: _case(name) for name in names}, SHOTS, 20)))
-        script = Path(__file__).with_name("mitiq_peer.py")
-        subprocess.run([python, script, cases, folder / "mitiq.json"], check=True)
+        sent.write_bytes(pickle.dumps((given, SHOTS, RUNS["small"]["mitiq"])))
+        subprocess.run([python, Path(__file__).with_name("mitiq_peer.py"), sent, found], check=True)
+        return [
+            Score.of(name, "mitiq", fit, tasks[name], {"evs": evs})
+            for name, fits in json.loads(found.read_text()).items()
+            for fit, evs in fits.items()
+        ]
 
 
 def main() -> None:
-    """Run the chosen methods, then report on every method that has runs."""
+    """Run what is asked for or missing, and report."""
     parser = harness.parser(__doc__)
-    parser.add_argument("--methods", nargs="*", choices=[*METHODS, "mitiq"])
+    parser.add_argument("--hardware", type=Path, help="a folder with the learned noise of devices")
+    parser.add_argument("--suites", nargs="+", choices=suites.SUITES, default=suites.SUITES)
+    parser.add_argument("--methods", nargs="*", choices=accuracy_report.TITLES, default=["auto"])
     args = parser.parse_args()
-    families, hardware = circuits.TUNING + circuits.HELD_OUT, devices.SCALING + devices.NON_SCALING
-    if args.quick:
-        families, hardware = ("grover", "w_state"), ("depolarizing", "unamplified")
-    names = [f"{family}/{device}" for family in families for device in hardware]
-    folder = harness.scratch(args.quick)
-    everything = [*METHODS] if args.quick else [*METHODS, "mitiq"]
-    for method in everything if args.methods is None else args.methods:
-        if method == "mitiq":
-            _mitiq(names, folder)
-            continue
-        runs = harness.spread(partial(_runs, method, args.quick), names, args.processes, method)
-        (folder / f"{method}.json").write_text(json.dumps(dict(zip(names, runs, strict=True))))
-    accuracy_report.write(names, folder, args.quick)
+    folder = harness.scratch() if args.quick else Path(__file__).with_name("results")
+    folder.mkdir(exist_ok=True)
+    for suite in args.suites:
+        path, cases = folder / f"{suite}.csv", suites.cases(suite, args.quick, args.hardware)
+        stored = set() if args.quick else {(s.case, s.method) for s in scores.read(path)}
+        due = {
+            case: [m for m in RUNS[suite] if m in args.methods or (case.name, m) not in stored]
+            for case in cases
+        }
+        work = [(case, [m for m in due[case] if m != "mitiq"]) for case in cases]
+        score = partial(_score, args.hardware, args.quick)
+        for found in harness.spread(score, [w for w in work if w[1]], args.processes, suite):
+            scores.update(path, found)
+        if not args.quick and (lacking := [case for case in cases if "mitiq" in due[case]]):
+            scores.update(path, _score_mitiq(lacking))
+        names = {case.name for case in cases}
+        found = [score for score in scores.read(path) if score.case in names or not args.quick]
+        accuracy_report.write(suite, found, args.quick)
 
 
 if __name__ == "__main__":

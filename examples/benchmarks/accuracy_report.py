@@ -1,168 +1,167 @@
-"""The tables and the plot of accuracy.py."""
+"""The tables and the plot of accuracy.py.
+
+Peers' values are clipped to the observable's range, and the default method's are as returned. The
+small suite is not clipped: where the exact value ends the range, any overshoot would score zero.
+"""
 
 from __future__ import annotations
 
-import json
-from dataclasses import dataclass
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Callable, Hashable
 
-import circuits
 import devices
 import numpy as np
-from harness import geometric_mean, output, publish, rms, table
+import pauli_devices
+from harness import geometric_mean, output, publish, table
 from matplotlib.figure import Figure
+from scores import Score
+from suites import DEPTHS, Case
 
 TITLES = {
     "unmitigated": "unmitigated",
-    "runtime": "Runtime",
+    "runtime": "Runtime's ZNE",
+    "pea": "PEA, true model",
+    "stale-pea": "PEA, stale model",
     "mitiq": "Mitiq",
     "standard": "standard",
     "fidelity": "fidelity",
-    "auto": "auto",
+    "auto": "ours",
 }
+Groups = dict[str, list[Case]]
 
 
-@dataclass(frozen=True)
-class Case:
-    """One method's runs of one circuit on one device. Arrays have shape (runs, parameter sets)."""
+class Results:
+    """One suite's scores, with each peer at its best variant."""
 
-    errors: np.ndarray
-    stds: np.ndarray | None
-    reliable: np.ndarray
+    def __init__(self, suite: str, scores: list[Score]) -> None:
+        self._clip = suite != "small"
+        self._scores: dict[tuple[Case, str], Score] = {}
+        rivals: dict[Hashable, dict[str, list[Score]]] = defaultdict(lambda: defaultdict(list))
+        for score in scores:
+            case = Case.named(suite, score.case)
+            # A choice for each case would reward luck. Mitiq and the few wide cases get it anyway.
+            alone = suite == "wide" or score.method == "mitiq"
+            scope = case if alone else (case.device, case.size)
+            rivals[score.method, scope][score.variant].append(score)
+        for variants in rivals.values():
+            for score in min(variants.values(), key=self._mean_error):
+                self._scores[Case.named(suite, score.case), score.method] = score
+        self.cases = list(dict.fromkeys(case for case, _ in self._scores))
+        self.methods = [m for m in TITLES if all((c, m) in self._scores for c in self.cases)]
 
-    @classmethod
-    def of(cls, name: str, method: str, runs: list[dict]) -> Case:
-        exact = circuits.problem(name.split("/")[0]).exact
-        # Mitiq has several fits, and gets whichever turned out best.
-        keys = list(runs[0]) if method == "mitiq" else ["evs"]
-        errors = min((np.array([run[key] for run in runs]) - exact for key in keys), key=rms)
-        stds = np.array([run["stds"] for run in runs]) if "stds" in runs[0] else None
-        reliable = np.array([run.get("reliable", [True] * len(exact)) for run in runs])
-        return cls(errors, stds, reliable)
+    def where(self, test: Callable[[Case], bool]) -> list[Case]:
+        return [case for case in self.cases if test(case)]
 
-    @property
-    def rmse(self) -> float:
-        return rms(self.errors)
+    def of(self, cases: list[Case], method: str) -> list[Score]:
+        return [self._scores[case, method] for case in cases]
 
+    def error(self, cases: list[Case], method: str) -> float:
+        return self._mean_error(self.of(cases, method))
 
-Cases = dict[str, dict[str, Case]]
+    def _mean_error(self, scores: list[Score]) -> float:
+        errors = (s.rmse_clipped if self._clip and s.method != "auto" else s.rmse for s in scores)
+        return geometric_mean(max(error, 1e-6) for error in errors)
 
-
-def _groups(names: list[str]) -> dict[str, list[str]]:
-    groups = {}
-    for noise, hardware in (("scales", devices.SCALING), ("does not scale", devices.NON_SCALING)):
-        on = [name for name in names if name.split("/")[1] in hardware]
-        groups[f"noise {noise}"] = on
-        groups[f"noise {noise}, held-out circuits"] = [
-            name for name in on if name.split("/")[0] in circuits.HELD_OUT
-        ]
-    return groups
-
-
-def _rmse_table(cases: Cases, groups: dict[str, list[str]]) -> str:
-    rows = []
-    for label, names in groups.items():
-        means = {m: geometric_mean(cases[m][name].rmse for name in names) for m in cases}
-        wins = sum(cases["auto"][name].rmse < cases["runtime"][name].rmse for name in names)
-        ratio = f"**{means['runtime'] / means['auto']:.2f}**"
-        rows.append(
-            [label, *(f"{m:.4f}" for m in means.values()), ratio, f"{wins} of {len(names)}"]
-        )
-    return table(["", *map(TITLES.get, cases), "Runtime / auto", "cases won"], rows)
-
-
-def _bars_table(cases: Cases, groups: dict[str, list[str]]) -> str:
-    rows = []
-    for label, names in groups.items():
-        for method in ("auto", "fidelity", "runtime"):
-            chosen = [cases[method][name] for name in names]
-            inside = [np.abs(case.errors) <= 1.96 * case.stds for case in chosen]
-            trusted = sum((i & c.reliable).mean() for i, c in zip(inside, chosen, strict=True))
-            reliable = sum(case.reliable.mean() for case in chosen)
-            ratios = np.array(
-                [
-                    np.median(c.stds, axis=0).mean() / rms(c.errors.std(axis=0, ddof=1))
-                    for c in chosen
-                ]
-            )
+    def table(self, groups: Groups) -> str:
+        """Return each group's errors, with the best in bold, and how our error bars did."""
+        rows = []
+        for label, cases in ((label, cases) for label, cases in groups.items() if cases):
+            errors = {method: self.error(cases, method) for method in self.methods}
+            least = min(errors.values())
+            ours = self.of(cases, "auto")
+            wins = sum(self.error([c], "auto") < self.error([c], "runtime") for c in cases)
+            reliable = sum(score.reliable for score in ours)
             rows.append(
                 [
                     label,
-                    TITLES[method],
-                    f"{np.mean([i.mean() for i in inside]):.1%}",
-                    f"{trusted / reliable:.1%}" if reliable else "",
-                    f"{geometric_mean(ratios):.2f}",
-                    f"{np.mean((ratios < 1.5) & (ratios > 1 / 1.5)):.0%}",
-                    f"{1 - reliable / len(chosen):.1%}" if method != "runtime" else "",
+                    *(f"**{e:.4f}**" if e == least else f"{e:.4f}" for e in errors.values()),
+                    f"{errors['runtime'] / errors['auto']:.2f} ({wins} of {len(cases)})",
+                    f"{reliable / len(cases):.0%}",
+                    f"{sum(score.covered for score in ours) / reliable:.0%}" if reliable else "",
                 ]
             )
-    header = ["coverage", "coverage if reliable", "stds / scatter", "cases within 1.5", "flagged"]
-    return table(["", "method", *header], rows)
+        versus = ["Runtime's ZNE / ours (cases won)", "reliable", "coverage"]
+        return table(["", *map(TITLES.get, self.methods), *versus], rows)
 
-
-def _losses_table(cases: Cases, names: list[str]) -> str:
-    """List each value whose reliable runs are worse than no mitigation."""
-    rows = []
-    for name in names:
-        ours, raw = cases["auto"][name], cases["unmitigated"][name]
-        exact = circuits.problem(name.split("/")[0]).exact
-        for i, value in enumerate(exact):
-            squares, plain = ours.errors[ours.reliable[:, i], i] ** 2, raw.errors[:, i] ** 2
-            if len(squares) > 1 and squares.mean() > plain.mean():
-                spread = np.sqrt(
-                    squares.var(ddof=1) / len(squares) + plain.var(ddof=1) / len(plain)
-                )
-                sigmas = (squares.mean() - plain.mean()) / spread
-                errors = (f"{np.sqrt(part.mean()):.4f}" for part in (squares, plain))
-                rows.append([name, f"{value:.3f}", *errors, f"{sigmas:.1f}"])
-    header = ["case", "exact value", "auto", "unmitigated", "standard errors apart"]
-    return table(header, rows) if rows else "No value was worse than without mitigation.\n"
-
-
-def _cases_table(cases: Cases, names: list[str]) -> str:
-    rows = []
-    for name in names:
-        errors = [cases[method][name].rmse for method in cases]
-        cells = [f"**{e:.4f}**" if e == min(errors) else f"{e:.4f}" for e in errors]
-        ours = cases["auto"][name]
-        covered = np.mean(np.abs(ours.errors) <= 1.96 * ours.stds)
-        rows.append([*name.split("/"), *cells, f"{covered:.0%}", f"{1 - ours.reliable.mean():.0%}"])
-    return table(["circuit", "device", *map(TITLES.get, cases), "coverage", "flagged"], rows)
-
-
-def _plot(cases: Cases, groups: dict[str, list[str]], path: Path) -> None:
-    figure = Figure(figsize=(9, 4.2), layout="constrained")
-    axes = figure.subplots(1, 2, sharex=True, sharey=True)
-    labels = list(groups)
-    for ax, label, aside in zip(axes, labels[::2], labels[1::2], strict=True):
-        tuning = [name for name in groups[label] if name not in groups[aside]]
-        for names, marker, what in ((tuning, "o", "tuning"), (groups[aside], "^", "held-out")):
-            x, y = ([cases[m][name].rmse for name in names] for m in ("runtime", "auto"))
-            ax.scatter(x, y, s=18, marker=marker, alpha=0.75, label=f"{what} circuits")
-        ax.axline((0.01, 0.01), (0.1, 0.1), color="0.4", lw=1, label="equal (below it, we win)")
-        ax.set(
-            xscale="log", yscale="log", title=f"Simulated: {label}", xlabel="RMSE of Runtime's ZNE"
+    def same_noise(self) -> str:
+        """Say how far apart both sides' values are before any extrapolation."""
+        ours, theirs = ([s.signal for s in self.of(self.cases, m)] for m in ("auto", "runtime"))
+        apart = np.subtract(ours, theirs)
+        return (
+            f"At factor 1, the share of the signal that we keep, less Runtime's, is "
+            f"{apart.mean():+z.3f} on average, and from {apart.min():+z.3f} "
+            f"to {apart.max():+z.3f}.\n"
         )
-    axes[0].set_ylabel("RMSE of ICZNEEstimator")
-    axes[0].legend(fontsize="small")
-    figure.savefig(path, dpi=110)
 
 
-def write(names: list[str], folder: Path, quick: bool) -> None:
-    """Report on the runs in `folder`."""
-    files = {method: folder / f"{method}.json" for method in TITLES}
-    runs = {method: json.loads(file.read_text()) for method, file in files.items() if file.exists()}
-    if missing := TITLES.keys() - runs.keys() - {"mitiq"}:
-        print(f"The report also needs --methods {' '.join(sorted(missing))}")
-        return
-    cases = {m: {name: Case.of(name, m, runs[m][name]) for name in names} for m in runs}
-    groups = _groups(names)
-    hardware = dict.fromkeys(name.split("/")[1] for name in names)
-    by_device = {d: [name for name in names if name.endswith(f"/{d}")] for d in hardware}
-    by_noise = dict(list(groups.items())[::2]) | {"all": names}
-    publish("accuracy", _rmse_table(cases, groups), quick)
-    publish("devices", _rmse_table(cases, by_device), quick)
-    publish("error bars", _bars_table(cases, by_noise), quick)
-    publish("losses", _losses_table(cases, names), quick)
-    publish("cases", _cases_table(cases, names), quick)
-    _plot(cases, groups, output(quick) / "accuracy.png")
+def _plot(results: Results, names: list[str], quick: bool) -> None:
+    figure = Figure(figsize=(3 * len(names), 3.9), layout="constrained")
+    axes = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
+    styles = {"unmitigated": "0.6", "runtime": "C1", "pea": "C2", "stale-pea": "C4", "auto": "C0"}
+    for ax, name in zip(axes, names, strict=True):
+        groups = {
+            d: results.where(lambda c, at=(name, d): (c.device, c.size) == at) for d in DEPTHS
+        }
+        groups = {f"{depth}%": cases for depth, cases in groups.items() if cases}
+        for method, colour in styles.items():
+            errors = [results.error(cases, method) for cases in groups.values()]
+            width = 2.5 if method == "auto" else 1.2
+            ax.plot(list(groups), errors, "o-", color=colour, lw=width, ms=4, label=TITLES[method])
+        noise = "learned" if name in pauli_devices.LEARNED else "synthetic"
+        ax.set(yscale="log", title=f"{name} ({noise})", xlabel="signal left without mitigation")
+    axes[0].set_ylabel("RMSE, simulated")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.savefig(output(quick) / "accuracy.png", dpi=100)
+
+
+def _deep(results: Results, quick: bool) -> None:
+    names = [
+        n
+        for n in pauli_devices.LEARNED + pauli_devices.SYNTHETIC
+        if results.where(lambda c, n=n: c.device == n)
+    ]
+    by_depth: Groups = {}
+    for label, test in {
+        "all devices": lambda case: True,
+        "where noise scales": lambda case: case.device != "mis-scaling",
+        "held-out circuits": lambda case: case.held_out,
+    }.items():
+        for depth in DEPTHS:
+            by_depth[f"{label}, {depth}%"] = [c for c in results.where(test) if c.size == depth]
+    by_device: Groups = {}
+    for name in names:
+        by_device[f"**{name}**"] = cases = [case for case in results.cases if case.device == name]
+        by_device |= {f"{name}, {d}%": [case for case in cases if case.size == d] for d in DEPTHS}
+    publish("deep", f"{results.table(by_depth)}\n{results.same_noise()}", quick)
+    publish("deep devices", results.table(by_device), quick)
+    _plot(results, names, quick)
+
+
+def _wide(results: Results, quick: bool) -> None:
+    rows = []
+    for case in results.cases:
+        (ours,), (theirs,) = results.of([case], "auto"), results.of([case], "runtime")
+        pairs = (ours.rmse, theirs.rmse), (ours.rmse_clipped, theirs.rmse_clipped)
+        rows.append(
+            [case.circuit, *(f"{b:.4f} / {a:.4f} = {b / max(a, 1e-6):.2f}" for a, b in pairs)]
+        )
+    alike = table(["Runtime's ZNE / ours", "neither clipped", "both clipped"], rows)
+    errors = results.table({case.circuit: [case] for case in results.cases})
+    publish("wide", f"{errors}\n{alike}\n{results.same_noise()}", quick)
+
+
+def _small(results: Results, quick: bool) -> None:
+    groups: Groups = {}
+    for noise, names in (("scales", devices.SCALING), ("does not scale", devices.NON_SCALING)):
+        groups[f"**noise {noise}**"] = cases = [c for c in results.cases if c.device in names]
+        groups[f"noise {noise}, held-out circuits"] = [case for case in cases if case.held_out]
+        groups |= {name: [case for case in cases if case.device == name] for name in names}
+    worse = results.where(lambda c: results.error([c], "auto") > results.error([c], "unmitigated"))
+    losses = ", ".join(case.name for case in worse) or "none"
+    text = f"{results.table(groups)}\n{results.same_noise()}Worse than no mitigation: {losses}.\n"
+    publish("small", text, quick)
+
+
+def write(suite: str, scores: list[Score], quick: bool) -> None:
+    """Report on a suite."""
+    {"deep": _deep, "wide": _wide, "small": _small}[suite](Results(suite, scores), quick)

@@ -8,6 +8,7 @@ RMSE that we reached. Both sides' shots include readout calibration.
 
 from __future__ import annotations
 
+import zlib
 from functools import partial
 from itertools import product
 
@@ -16,6 +17,7 @@ import devices
 import harness
 import methods
 import numpy as np
+import suites
 
 PRECISION, SHOTS = 0.01, 60_000
 ERRORS = (0.002, 0.005, 0.01, 0.02, 0.04)
@@ -28,24 +30,21 @@ BURST = (0.3, 0.5, 5.0)
 def _adaptive(count: int, case: tuple[str, str, float]) -> dict[str, np.ndarray | float]:
     noise, family, error = case
     problem = circuits.problem(family)
-    device = devices.synthetic(noise, problem.circuit.num_qubits, error)
-    seeds = [
-        (NOISE.index(noise), FAMILIES.index(family), ERRORS.index(error), i) for i in range(count)
-    ]
-    options = {"adaptive": True, "default_precision": PRECISION}
-    ours = [methods.iczne(problem, device, None, seed, **options) for seed in seeds]
-    result = {key: np.array([run[key][0] for run in ours]) for key in ("evs", "stds", "reliable")}
+    task = suites.small_task(problem, devices.synthetic(noise, problem.circuit.num_qubits, error))
+    seed = zlib.crc32(repr(case).encode())
+    ours = methods.iczne(task, None, count, seed, adaptive=True, default_precision=PRECISION)
+    result = {key: ours[key][:, 0] for key in ("evs", "stds", "reliable")}
     result["evs"] -= problem.exact
-    result["shots"] = np.array([run["shots"] + run["calibration_shots"] for run in ours])
-    result["top"] = np.median([max(run["factors"]) for run in ours])
+    result["shots"] = ours["shots"] + ours["calibration_shots"]
+    result["top"] = np.median(ours["top"])
     result["theirs"] = np.inf
     if result["reliable"].mean() >= 0.5:
-        theirs = [methods.runtime(problem, device, SHOTS) for _ in range(count)]
-        errors = np.array([run["evs"][0] for run in theirs]) - problem.exact
+        theirs = methods.runtime(task, SHOTS, count)
+        errors = theirs["evs"][:, 0] - problem.exact
         variance = errors.var(ddof=1)
         bias = max(errors.mean() ** 2 - variance / count, 0)
         room = harness.rms(result["evs"][result["reliable"]]) ** 2 - bias
-        spent = theirs[0]["shots"] + theirs[0]["calibration_shots"]
+        spent = theirs["shots"][0] + theirs["calibration_shots"][0]
         result["theirs"] = spent * variance / room if room > 0 else np.inf
     return result
 
@@ -76,17 +75,13 @@ def _row(label: list[str], cases: list[dict]) -> list[str]:
 def _burst(count: int, case: tuple[str, bool]) -> list[str]:
     family, bursting = case
     problem = circuits.problem(family)
-    device = devices.device("depolarizing", problem.circuit.num_qubits)
+    task = suites.small_task(problem, devices.device("depolarizing", problem.circuit.num_qubits))
     cells = []
     for drop in (False, True):  # The same seeds, so the same samples.
-        burst = BURST if bursting else None
-        runs = [
-            methods.iczne(problem, device, SHOTS, (i,), burst, drop_bursts=drop)
-            for i in range(count)
-        ]
-        errors = np.array([run["evs"][0] for run in runs]) - problem.exact
+        runs = methods.iczne(task, SHOTS, count, 0, BURST if bursting else None, drop_bursts=drop)
+        errors = runs["evs"][:, 0] - problem.exact
         cells += [f"{harness.rms(errors):.4f}", f"{errors.mean():+.4f}"]
-    found = f"{np.mean([run['bursts'] > 0 for run in runs]):.0%}"
+    found = f"{np.mean(runs['bursts'] > 0):.0%}"
     return [family, "burst" if bursting else "steady", found, *cells]
 
 
@@ -97,7 +92,7 @@ def main() -> None:
         (ERRORS[1:2], FAMILIES[:1], 2) if args.quick else (ERRORS, FAMILIES, 16)
     )
     cases = list(product(NOISE, families, errors))
-    results = harness.spread(partial(_adaptive, count), cases, args.processes, "adaptive")
+    results = list(harness.spread(partial(_adaptive, count), cases, args.processes, "adaptive"))
     rows = []
     for noise in NOISE:
         for shown in [*([error] for error in errors), errors]:

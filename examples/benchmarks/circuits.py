@@ -1,4 +1,4 @@
-"""The benchmark's circuit families, each routed on a line."""
+"""The small suite's circuits, each routed on a line."""
 
 from __future__ import annotations
 
@@ -70,7 +70,8 @@ def _mean(label: str, sites: list[tuple[int, ...]], width: int) -> SparsePauliOp
     return SparsePauliOp.from_sparse_list([(label, s, 1 / len(sites)) for s in sites], width)
 
 
-def _bricks(width: int) -> list[tuple[int, ...]]:
+def bricks(width: int) -> list[tuple[int, ...]]:
+    """Return a line's bonds: the even ones, and then the odd ones."""
     bonds = list(pairwise(range(width)))
     return [*bonds[::2], *bonds[1::2]]
 
@@ -119,7 +120,7 @@ def _ising(width: int, steps: int, field: float | Parameter, coupling: float) ->
     circuit = QuantumCircuit(width)
     for _ in range(steps):
         circuit.rx(field, range(width))
-        for bond in _bricks(width):
+        for bond in bricks(width):
             circuit.rzz(coupling, *bond)
     return circuit
 
@@ -133,7 +134,7 @@ def heisenberg() -> Problem:
     """Two Trotter steps of a Heisenberg chain from the Néel state; an edge correlation."""
     circuit = QuantumCircuit(4)
     circuit.x([0, 2])
-    for bond in _bricks(4) * 2:
+    for bond in bricks(4) * 2:
         circuit.rxx(0.25, *bond)
         circuit.ryy(0.25, *bond)
         circuit.rzz(0.25, *bond)
@@ -156,7 +157,7 @@ def ansatz() -> Problem:
     """A hardware-efficient ansatz with small random angles; an Ising energy in two bases."""
     circuit = efficient_su2(5, reps=5, entanglement="pairwise")
     values = np.random.default_rng(1).normal(0, 0.2, (1, circuit.num_parameters))
-    energy = _mean("ZZ", _bricks(5), 5) + 0.5 * _mean("X", [(q,) for q in range(5)], 5)
+    energy = _mean("ZZ", bricks(5), 5) + 0.5 * _mean("X", [(q,) for q in range(5)], 5)
     return _problem(circuit, energy, values)
 
 
@@ -188,7 +189,7 @@ def xy_chain() -> Problem:
     """A domain wall melting in an XY chain; the magnetisation of one site."""
     circuit = QuantumCircuit(5)
     circuit.x([0, 1])
-    for bond in _bricks(5) * 2:
+    for bond in bricks(5) * 2:
         circuit.rxx(0.5, *bond)
         circuit.ryy(0.5, *bond)
     return _problem(circuit, SparsePauliOp("IZIII"))
@@ -211,13 +212,13 @@ def w_state() -> Problem:
     for a, b in pairwise(range(5)):
         circuit.cry(2 * np.arccos(np.sqrt(1 / (5 - a))), a, b)
         circuit.cx(b, a)
-    return _problem(circuit, _mean("XX", _bricks(5), 5) + _mean("YY", _bricks(5), 5))
+    return _problem(circuit, _mean("XX", bricks(5), 5) + _mean("YY", bricks(5), 5))
 
 
 def random_bricks() -> Problem:
     """Random two-qubit unitaries; the probability of the likeliest outcome."""
     circuit = QuantumCircuit(4)
-    for seed, bond in enumerate(_bricks(4) * 3):
+    for seed, bond in enumerate(bricks(4) * 3):
         circuit.unitary(random_unitary(4, seed=seed), bond)
     likeliest = np.argmax(Statevector(circuit).probabilities())
     return _problem(circuit, _projectors(f"{likeliest:04b}"))

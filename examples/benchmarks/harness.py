@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import multiprocessing
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,25 +25,28 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return result
 
 
-def scratch(quick: bool) -> Path:
-    """Return the folder for raw runs."""
-    folder = ROOT / "build" / ("benchmarks-quick" if quick else "benchmarks")
+def scratch() -> Path:
+    """Return the folder for what a quick run writes."""
+    folder = ROOT / "build" / "benchmarks"
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 
 
 def output(quick: bool) -> Path:
     """Return the folder for plots."""
-    return scratch(True) if quick else ROOT / "docs" / "plots"
+    return scratch() if quick else ROOT / "docs" / "plots"
 
 
-def spread(work: Callable[[Any], Any], items: Sequence[Any], processes: int, label: str) -> list:
-    """Map `work` over `items` in single-threaded processes."""
+def spread(
+    work: Callable[[Any], Any], items: Sequence[Any], processes: int, label: str
+) -> Iterator[Any]:
+    """Map `work` over `items` in single-threaded processes, and yield each result as it comes."""
     if processes == 1:
-        return [work(item) for item in tqdm(items, label)]
+        yield from map(work, tqdm(items, label))
+        return
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with multiprocessing.get_context("spawn").Pool(processes) as pool:
-        return list(tqdm(pool.imap(work, items), label, total=len(items)))
+        yield from tqdm(pool.imap(work, items), label, total=len(items))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

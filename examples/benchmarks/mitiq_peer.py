@@ -15,10 +15,9 @@ from pathlib import Path
 import numpy as np
 from circuits import Problem
 from devices import translate
-from methods import Run, measured
 from mitiq import pt, rem, zne
 from qiskit import QuantumCircuit
-from simulator import Device
+from simulator import Device, measured
 
 FACTORS = [1, 3, 5]
 #: As many as Runtime draws. Mitiq builds them slowly, so the runs of a circuit share them.
@@ -45,7 +44,7 @@ def _fits(values: np.ndarray, asymptote: float) -> dict[str, float]:
     return {name: float(fit()) for name, fit in fits.items()}
 
 
-def _runs(problem: Problem, device: Device, pool: list, shots: int, count: int) -> list[Run]:
+def _runs(problem: Problem, device: Device, pool: list, shots: int, count: int) -> dict[str, list]:
     rng = np.random.default_rng(0)
     width, bases = problem.circuit.num_qubits, problem.bases
     each = shots // (len(FACTORS) * len(bases))
@@ -56,19 +55,20 @@ def _runs(problem: Problem, device: Device, pool: list, shots: int, count: int) 
         matrices = [np.array([[1 - u, d], [u, 1 - d]]) for u, d in zip(up, down, strict=True)]
         inverses.append(rem.generate_tensored_inverse_confusion_matrix(width, matrices[::-1]))
     values = np.zeros((count, len(pool), len(FACTORS)))
+    bits = np.arange(2**width)[:, None] >> np.arange(width) & 1
     for i, f in np.ndindex(values.shape[1:]):
         for group in bases:
-            exact = []
+            exact, paulis = [], group.paulis
+            outcomes = (-1.0) ** (bits @ (paulis.x | paulis.z).T) @ group.coeffs.real
             for twirl in pool[i][f]:
-                circuit, outcomes = measured(twirl, group)
-                native = translate(circuit, device.target)
+                native = translate(measured(twirl, paulis), device.target)
                 exact.append(device.probabilities(native, np.zeros((1, 0)))[0])
             for run, inverse in enumerate(inverses):
                 counts = rng.multinomial(each // TWIRLS, exact).sum(axis=0)
                 values[run, i, f] += outcomes @ inverse @ counts / counts.sum()
     asymptote = np.trace(problem.observable.to_matrix()).real / 2**width
     fitted = [[_fits(row, asymptote) for row in run] for run in values]
-    return [{name: [row[name] for row in run] for name in run[0]} for run in fitted]
+    return {name: [[row[name] for row in run] for run in fitted] for name in fitted[0][0]}
 
 
 def main() -> None:

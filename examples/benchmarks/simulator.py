@@ -1,13 +1,13 @@
 """An exact simulator of small noisy devices, batched over parameter rows.
 
-The benchmarks need thousands of runs and noise that depends on a gate's history, and Aer gives
+The small suite needs thousands of runs and noise that depends on a gate's history, and Aer gives
 neither. States are vectors of Pauli expectation values. tests/test_benchmarks.py checks the
 probabilities against Aer's density matrix.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from types import SimpleNamespace
@@ -25,7 +25,7 @@ from qiskit.primitives import (
     SamplerPub,
     SamplerPubResult,
 )
-from qiskit.quantum_info import PTM
+from qiskit.quantum_info import PTM, PauliList
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 
@@ -102,6 +102,19 @@ class Device:
                 self._two_qubit_gate(state, name, qubits, repeats, scale)
         return state.measure(self.readout, [measured[c] for c in sorted(measured)])
 
+    def sample(
+        self,
+        circuit: QuantumCircuit,
+        values: np.ndarray,
+        shots: int,
+        rng: np.random.Generator,
+        scale: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return bits of shape (rows, shots, clbits). Arguments are as for `probabilities`."""
+        edges = np.cumsum(self.probabilities(circuit, values, scale)[:, :-1], axis=1)
+        outcomes = np.array([np.searchsorted(row, rng.random(shots), "right") for row in edges])
+        return outcomes[..., None] >> np.arange(circuit.num_clbits) & 1 == 1
+
     def _two_qubit_gate(
         self, state: _State, name: str, qubits: tuple[int, ...], repeats: int, scale: Any
     ) -> None:
@@ -176,10 +189,15 @@ class _State:
         return result / result.sum(axis=1, keepdims=True)
 
 
-def draw(probabilities: np.ndarray, shots: int, rng: np.random.Generator) -> np.ndarray:
-    """Sample outcomes, shape (rows, shots)."""
-    edges = np.cumsum(probabilities[:, :-1], axis=1)
-    return np.array([np.searchsorted(row, rng.random(shots), side="right") for row in edges])
+def measured(circuit: QuantumCircuit, group: PauliList) -> QuantumCircuit:
+    """Return the circuit rotated into the basis of some Paulis, and measured."""
+    circuit = circuit.copy()
+    for qubit in np.flatnonzero(group.x.any(axis=0)).tolist():
+        if group.z[:, qubit].any():
+            circuit.sdg(qubit)
+        circuit.h(qubit)
+    circuit.measure_all()
+    return circuit
 
 
 def finished(result: Any) -> Any:
@@ -187,8 +205,14 @@ def finished(result: Any) -> Any:
     return SimpleNamespace(result=lambda: result, status=lambda: "DONE", job_id=lambda: "simulated")
 
 
+def _values(pub: SamplerPub, order: tuple[str, ...]) -> np.ndarray:
+    """Return a PUB's values, shape (rows, parameters). ``as_array`` is slow, so it is spared."""
+    known = pub.parameter_values.data.get(order)
+    return (pub.parameter_values.as_array(order) if known is None else known).reshape(pub.size, -1)
+
+
 class DeviceSampler(BaseSamplerV2):
-    """A sampler on a `Device`.
+    """A sampler on a `Device` or a `PauliDevice`.
 
     Args:
         device: The device.
@@ -198,7 +222,7 @@ class DeviceSampler(BaseSamplerV2):
     """
 
     def __init__(
-        self, device: Device, seed: Any = None, burst: tuple[float, float, float] | None = None
+        self, device: Any, seed: Any = None, burst: tuple[float, float, float] | None = None
     ) -> None:
         self.device, self.burst = device, burst
         self.rng = np.random.default_rng(seed)
@@ -207,50 +231,56 @@ class DeviceSampler(BaseSamplerV2):
         """Sample the PUBs, those with the same circuit in one batch."""
         pubs = [SamplerPub.coerce(pub, shots) for pub in pubs]
         starts = np.cumsum([0] + [pub.size for pub in pubs])
-        batches: dict[int, list[int]] = {}
+        batches: dict[tuple[int, int], list[int]] = {}
         for i, pub in enumerate(pubs):
-            batches.setdefault(id(pub.circuit), []).append(i)
+            batches.setdefault((id(pub.circuit), pub.shots), []).append(i)
         results = {}
-        for batch in batches.values():
+        for (_, each), batch in batches.items():
             circuit = pubs[batch[0]].circuit
-            order = list(circuit.parameters)
-            values = [pubs[i].parameter_values.ravel().as_array(order) for i in batch]
+            order = tuple(parameter.name for parameter in circuit.parameters)
+            values = [_values(pubs[i], order) for i in batch]
             scale = None
             if self.burst:
                 when = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in batch])
                 inside = (self.burst[0] <= when / starts[-1]) & (when / starts[-1] < self.burst[1])
                 scale = np.where(inside, self.burst[2], 1.0)
-            rows = self.device.probabilities(circuit, np.concatenate(values), scale)
+            rows = self.device.sample(circuit, np.concatenate(values), each, self.rng, scale)
             for i, part in zip(batch, np.split(rows, np.cumsum([*map(len, values)])), strict=False):
-                outcomes = draw(part, pubs[i].shots, self.rng).astype(np.uint8)
-                bits = BitArray(outcomes.reshape(*pubs[i].shape, -1, 1), circuit.num_clbits)
+                bits = BitArray.from_bool_array(part, "little").reshape(*pubs[i].shape)
                 data = DataBin(**{circuit.cregs[0].name: bits}, shape=pubs[i].shape)
                 results[i] = SamplerPubResult(data)
         return finished(PrimitiveResult([results[i] for i in range(len(pubs))]))
 
 
 class DeviceBackend(AerSimulator):
-    """A `Device` in the one form whose noise Runtime's local mode keeps: an ``AerSimulator``."""
+    """A device in the one form whose noise Runtime's local mode keeps: an ``AerSimulator``.
 
-    def __init__(self, device: Any) -> None:
+    Args:
+        device: A `Device` or a `PauliDevice`.
+        scales: The rows of the first circuit are split into as many equal stretches, and each has
+            its noise multiplied by one of these.
+    """
+
+    def __init__(self, device: Any, scales: Sequence[float] | None = None) -> None:
         super().__init__(target=device.target)
-        self.device = device
+        self.device, self.scales = device, scales
         self.shots_run: list[int] = []
 
     def __deepcopy__(self, memo: Any) -> DeviceBackend:
         return self
 
-    def sample(self, circuit: QuantumCircuit, values: np.ndarray, shots: int) -> Any:
-        """Return each row's outcomes as integers."""
-        return draw(self.device.probabilities(circuit, values), shots, np.random.default_rng())
-
     def run(self, circuits: Any, parameter_binds: Any = None, **options: Any) -> Any:
         """Answer Aer's sampler."""
         rows, shots = [], options["shots"]
+        rng = np.random.default_rng(options["seed_simulator"])
         for circuit, binds in zip(circuits, parameter_binds, strict=True):
-            values = np.array([binds[p] for p in circuit.parameters]).T
+            values, scale = np.array([binds[p] for p in circuit.parameters]).T, None
+            if self.scales is not None and not self.shots_run:
+                scale = np.repeat(self.scales, len(values) // len(self.scales))
             self.shots_run.append(len(values) * shots)
-            for outcomes in self.sample(circuit, values, shots):
-                data = SimpleNamespace(memory=[hex(o) for o in np.asarray(outcomes).tolist()])
+            bits = self.device.sample(circuit, values, shots, rng, scale)
+            for row in np.packbits(bits, axis=-1, bitorder="little")[..., ::-1]:
+                memory = ["0x" + text for text in row.tobytes().hex(" ", row.shape[1]).split()]
+                data = SimpleNamespace(memory=memory)
                 rows.append(SimpleNamespace(status="DONE", shots=shots, data=data))
         return finished(SimpleNamespace(results=rows, metadata={}))

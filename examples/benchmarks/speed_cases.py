@@ -11,7 +11,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from clifford import kicked_ising
 from devices import line_target
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter, pauli_twirl_2q_gates
@@ -25,6 +24,7 @@ from qiskit_ibm_runtime.executor_sampler.prepare import prepare as prepare_sampl
 from qiskit_ibm_runtime.options_models import EstimatorOptions, SamplerOptions
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
 from simulator import DeviceBackend
+from wide_circuits import kicked_ising
 
 from qiskit_iczne import AppendInverse, FoldGates, ICZNEEstimator, TwirlGates
 
@@ -112,11 +112,13 @@ def scaling(steps: int = 2, twirls: int = 16, sets: int = 2, observables: int = 
     return figures | {"seconds": figures["seconds"] - sampling[0]}
 
 
-class _RandomBackend(DeviceBackend):
-    def sample(self, circuit: QuantumCircuit, values: np.ndarray, shots: int) -> Any:
+class _RandomDevice:
+    def __init__(self, width: int) -> None:
+        self.target = line_target(width, "cz")
+
+    def sample(self, circuit: QuantumCircuit, values: np.ndarray, shots: int, *_: Any) -> Any:
         """Return outcomes near all zeros. Their values do not matter to the time."""
-        bits = np.random.default_rng(0).random((len(values), shots, circuit.num_clbits)) < 0.02
-        return [[int.from_bytes(shot.tobytes()) for shot in row] for row in np.packbits(bits, -1)]
+        return np.random.default_rng(0).random((len(values), shots, circuit.num_clbits)) < 0.02
 
 
 def analyze(who: str, width: int, terms: int, shots: int, separate: bool) -> Figures:
@@ -125,9 +127,8 @@ def analyze(who: str, width: int, terms: int, shots: int, separate: bool) -> Fig
     pubs = [(kicked_ising(width, 1, 0.3), parts if separate else SparsePauliOp.sum(parts))]
     warnings.simplefilter("ignore")
     if who == "runtime":
-        device = type("Line", (), {"target": line_target(width, "cz")})
         options = {"resilience_level": 2, "default_shots": shots // 6}
-        job = Estimator(_RandomBackend(device), options).run(pubs)
+        job = Estimator(DeviceBackend(_RandomDevice(width)), options).run(pubs)
         job.wait_for_final_state()
         return _timed(job.result)[1]  # In local mode, this is where it post-processes.
     experiment = _ours(width, total_shots=shots).prepare(pubs)
