@@ -1,5 +1,6 @@
 """Inverted-circuit zero-noise extrapolation for Qiskit."""
 
+from . import older_releases as _older_releases
 from ._version import __version__
 from .analysis.strength import error_strength
 from .estimator import ICZNEEstimator
@@ -12,6 +13,8 @@ from .passes.fold import FoldGates
 from .passes.pipeline import LayoutPassManager, generate_iczne_pass_manager
 from .passes.twirl import TwirlGates
 from .summary import summarize
+
+_older_releases.alias_moved_modules()
 
 __all__ = [
     "AppendInverse",

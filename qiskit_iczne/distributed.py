@@ -11,7 +11,7 @@ from qiskit.primitives import EstimatorPubLike, PrimitiveResult, PubResult
 from .analysis.diagnostics import warn_if_unreliable
 from .estimator import ICZNEEstimator
 from .exceptions import ICZNEJobError
-from .experiment.checks import list_pubs
+from .planning.checks import list_pubs
 from .progress import tracked
 
 __all__ = ["run_on_ray"]

@@ -10,13 +10,13 @@ from qiskit.primitives import BaseEstimatorV2, EstimatorPubLike
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
+from .circuits.cache import FamilyCache
 from .execution.job import ICZNEJob
 from .execution.modes import resolve_mode
 from .execution.run import Run
 from .experiment.experiment import Experiment
-from .experiment.family import FamilyCache
-from .experiment.planning import Plan, make_plan
 from .options import ICZNEOptions, coerce_options
+from .planning.plan import Plan, make_plan
 
 logger = logging.getLogger(__name__)
 

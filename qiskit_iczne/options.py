@@ -72,8 +72,8 @@ class ICZNEOptions(BaseModel):
     Attributes:
         method: ``"auto"`` is our best. ``"fidelity"`` is the paper's IC-ZNE, and ``"standard"``
             its baseline without inverted circuits.
-        noise_factors: Two or more factors from 1 up. ``"auto"`` is (1, 3, 5), except that the
-            default method takes (1, 3) for a deep circuit.
+        noise_factors: Two or more factors from 1 up. ``"auto"`` is (1, 3, 5) for the paper's
+            methods. The default method chooses by the decay that it expects.
         num_twirls: Twirls of each circuit; ``"auto"`` is 16 for the paper's methods. The default
             method spends shots unequally through the twirls, so for it this is their mean.
         twirl: With False, the copies of a circuit are identical.

@@ -11,17 +11,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .analysis.decay import DecayModel
-from .analysis.design import Design
+from .analysis.decay import DecayFit
 from .analysis.fidelity import fit_line, points
 from .analysis.fit import Fit
 from .analysis.measured import Measured
+from .analysis.noise_levels import noise_levels
 from .analysis.spectrum import spectra
 from .analysis.standard import fit_exponential
 from .analysis.strength import error_strength
+from .data import Design
 from .execution.job import ICZNEJob
-from .experiment.ledger import check_method
 from .options import ICZNEOptions
+from .planning.checks import check_method
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,19 +76,21 @@ class _Entry:
     def method(self, chosen: str | None) -> str:
         method = ICZNEOptions(method=chosen or self.design.settings.method).method  # type: ignore[arg-type]
         check_method(method, self.design)
+        if method == "fidelity" and self.measured.inverted is None:
+            raise ValueError("P0 was out of reach, so no inverted circuit ran. Use method='auto'.")
         return method
 
     def over_terms(self, values: np.ndarray) -> np.ndarray:
-        """Average values of shape (factors, terms) by the size of each term's coefficient."""
+        """Average values of shape (terms, factors) by the size of each term's coefficient."""
         row = self.measured.observables.coefficients[[self.column]]
-        return np.average(values[:, row.indices], axis=1, weights=np.abs(row.data))
+        return np.average(values[row.indices], axis=0, weights=np.abs(row.data))
 
     def curve(self, method: str) -> tuple[np.ndarray, Callable[[float], Fit]]:
         """Return each factor's place on the method's axis, and the fit along that axis."""
         measured = self.measured
         if method == "auto":
-            model = DecayModel(measured)
-            return self.over_terms(model.axis.levels), model.at
+            fit = DecayFit(measured)
+            return self.over_terms(fit.levels.mean), fit.at
         if method == "standard":
             ranges = spectra(measured.observables)
             return measured.factors, lambda at: fit_exponential(measured, ranges, at)
@@ -201,12 +204,13 @@ def plot_noise_scaling(
     entry = _Entry.of(job, pub, index)
     measured, factors = entry.measured, entry.measured.factors
     method = entry.method("auto" if entry.method(method) == "auto" else "fidelity")
-    assert measured.inverted is not None
     grid = np.linspace(factors[0], factors[-1], 30)
     if method == "auto":
-        axis = DecayModel(measured).axis
-        noise, stds, assumed = entry.over_terms(axis.measured), entry.over_terms(axis.stds), grid
+        levels = noise_levels(measured, miss_chance=1.0)  # With no pull towards the factors.
+        noise, assumed = entry.over_terms(levels.mean), grid
+        stds = entry.over_terms(np.sqrt(np.diagonal(levels.covariance, 0, 1, 2)))
     else:
+        assert measured.inverted is not None
         p0, width = measured.inverted.values[:, -1], len(measured.faulty)
         spread = np.sqrt(measured.layout.variance(measured.inverted.errors[:, -1]))
         unit = error_strength(p0[0], width) or np.nan

@@ -117,6 +117,15 @@ def on_device(family, kind="depolarizing", error=0.01, seed=0, burst=None, **opt
     return ICZNEEstimator(sampler, {"seed": seed, **options}, target=target), pub, problem.exact
 
 
+def by_template(experiment):
+    """One sampler PUB for each kind of circuit and noise factor of an experiment's first PUB."""
+    settings = experiment._ledger.designs[0].settings
+    return {
+        (block.kind.name.lower(), settings.factors_of(block.kind)[block.factor]): pub
+        for block, pub in zip(experiment._ledger.blocks, experiment.sampler_pubs, strict=True)
+    }
+
+
 def codes(result):
     return [reason["code"] for reason in result.metadata["reasons"]]
 

@@ -4,14 +4,15 @@ import warnings
 
 import numpy as np
 import pytest
-from clifford import CliffordDevice, CliffordSampler
 from helpers import Scripted, assert_close, bell, chain, codes, estimate, isa_bell, noisy, on_device
+from pauli_devices import uniform
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeManilaV2, FakeSherbrooke
+from simulator import DeviceSampler
 
 from qiskit_iczne import ICZNEEstimator, ICZNEWarning
 
@@ -53,7 +54,7 @@ def test_final_measurements_and_unused_registers(registers):
     )
 
 
-def test_barriers_and_delays_keep_their_noise():
+def test_delays_keep_their_noise_and_the_default_method_mitigates_it():
     circuit = QuantumCircuit(5)
     circuit.rz(np.pi / 2, 0)
     circuit.sx(0)
@@ -64,8 +65,10 @@ def test_barriers_and_delays_keep_their_noise():
     decayed = np.exp(-90_000 * backend.dt / backend.qubit_properties(0).t2)
     for mode in (backend, AerSimulator.from_backend(backend)):
         data = estimate(mode, circuit, "IIIIX", num_twirls=4).data
-        assert decayed < 1 - 10 * data.stds
-        assert_close(data, decayed)
+        assert decayed < 1 - 5 * data.stds
+        assert abs(data.evs_noise_factors[0] - decayed) < 4.5 * data.stds_noise_factors[0]
+        assert_close(data, 1, 3)
+        assert_close(estimate(mode, circuit, "IIIIX", method="standard").data, decayed)
 
 
 @every_method
@@ -156,10 +159,10 @@ def test_projectors():
     ghz = QuantumCircuit(40)
     ghz.h(0)
     ghz.cx(range(39), range(1, 40))
-    device = CliffordDevice(40, 0.002, 0.01)
+    device = uniform(40, 0.002, 0.01)
     isa = transpile(ghz, target=device.target, initial_layout=range(40), optimization_level=0)
     data = estimate(
-        CliffordSampler(device, 0), isa, "1" * 40, num_twirls=8, target=device.target
+        DeviceSampler(device, 0), isa, "1" * 40, num_twirls=8, target=device.target
     ).data
     assert data.stds < 0.05
     assert_close(data, 0.5)

@@ -1,4 +1,4 @@
-"""Stretches of a run in which the device went bad, judged by the inverted circuits alone."""
+"""Stretches of a run in which the device went bad, judged by skeletons and inverted circuits."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from .design import INVERTED, Samples, group_by
+from ..data import CircuitKind, Samples, group_by
 
 #: A burst starts at this many standard errors above the run's usual count of flipped bits, and
 #: takes in the cycles next to it from the lower figure.
@@ -18,12 +18,15 @@ MIN_RISE = 1.25
 _UNKNOWN_SCATTER = 9.0
 
 
-def _twirl_scatter(flips: np.ndarray, variances: np.ndarray, rows: Samples) -> np.ndarray:
+def _twirl_scatter(
+    flips: np.ndarray, variances: np.ndarray, circuits: np.ndarray, rows: Samples
+) -> np.ndarray:
     """Return by how much each row's variance may exceed its shot noise.
 
     Twirls of a coherent error scatter widely. They are compared within a cycle, where a burst
     adds little. With few of them the scatter is poorly known, and Student's t sets the margin.
     """
+    flips = flips - (np.bincount(circuits, flips) / np.bincount(circuits))[circuits]
     cells = [
         (key[0], len(cell) - 1, flips[cell].var(ddof=1) / variances[cell].mean())
         for key, cell in group_by(rows.factors, rows.sets, rows.cycles)
@@ -70,18 +73,20 @@ def _scores(
 
 def find_bursts(samples: Samples) -> list[dict[str, Any]]:
     """Return each burst's cycles, its place as shares of the PUB's rows, and its rise in flips."""
-    inverted = samples[samples.bases == INVERTED]
+    inverted = samples[np.isin(samples.kinds, (CircuitKind.SKELETON, CircuitKind.INVERTED))]
     if len(inverted.bits) == 0:
         return []
     counts = np.bitwise_count(inverted.bits).sum(axis=-1)
     flips, shots = counts.mean(axis=1), counts.shape[1]
     variances = (counts.var(axis=1) + 1 / shots) / max(shots - 1, 1)
-    variances *= _twirl_scatter(flips, variances, inverted)
+    keys = np.column_stack([inverted.sets, inverted.kinds, inverted.bases])
+    circuits = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    variances *= _twirl_scatter(flips, variances, circuits, inverted)
     numbers = np.unique(samples.cycles)
     score, rise = np.zeros(len(numbers)), np.ones(len(numbers))
     for _, rows in group_by(inverted.factors):
         cycles, scores, rises = _scores(
-            flips[rows], variances[rows], inverted.sets[rows], inverted.cycles[rows]
+            flips[rows], variances[rows], circuits[rows], inverted.cycles[rows]
         )
         where = np.searchsorted(numbers, cycles)
         worse = (scores > score[where]) & (rises > MIN_RISE)

@@ -1,9 +1,7 @@
-"""The default method: each term decays along the measured noise axis.
+"""The default method's fit: the posterior of decay_model.py, summed over a grid of rates and bends.
 
-A term, less its fully mixed value, is fitted as (α + β s + γ s² + ζ s³) exp(-k s). The rate k comes
-from the term's own decay where that is clear, and from the inverted circuits where it is not. α and
-β are free, which copes with values near zero and with sign changes. γ and ζ are held near zero, and
-what they leave open is the model's share of the error bar. Given k, the fit is linear in the data.
+At each point of the grid the model is a Gaussian process, and its posterior a linear solve. Arrays
+have the axes (terms, bends, rates, factors), or some of them.
 """
 
 from __future__ import annotations
@@ -11,215 +9,192 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.special import log_ndtr
 
+from . import constants
+from .decay_model import Curve, outer
 from .fit import Fit
 from .measured import Measured
-from .noise_axis import SEEN, NoiseAxis, noise_axis
+from .noise_levels import noise_levels
+from .priors import log_student, normalized, widening_grid
+from .rates import RatePrior, rate_prior
 
-#: The prior on √(k / k0), where k0 is the rate that the inverted circuits predict.
-RATE_ROOTS, RATE_WIDTH = np.linspace(0, 3, 61), 0.18
-#: The prior width of γ is CURVATURE · α k², and that of ζ is CURVATURE · α k³ / 3.
-CURVATURE = 0.025
-#: A value near zero may be the difference of parts of this size, each with its own rate.
-HIDDEN_PARTS = 0.15
-#: In strong noise the model itself fails by more than three factors can show. So however many shots
-#: there are, the error bar is at least this share of k times the correction.
-LEAST_ERROR = 0.15
-#: Standard errors by which a point must miss the curve to contradict the model.
-CONTRADICTION = 5.0
-_MAX_EXPONENT = 25.0
+#: The grid of each term's ln k reaches this far from its prior's centre, in so many points.
+_REACH, _POINTS = 4.0, 45
+#: The offsets common to all terms that are tried, in units of their prior width.
+_COMMON = widening_grid(1.0, 8.0, 19)
+_MAX_RATE = 20.0
+
+
+def grid_chances(log_likelihood: np.ndarray, offsets: np.ndarray, prior: RatePrior) -> np.ndarray:
+    """Return the posterior of each term's grid, shape (terms, bends, rates).
+
+    `offsets` are its steps in ln k, shape (terms, rates). All terms together set the bend and the
+    common offset. Heavy tails leave each term's rate free to differ from the rest.
+    """
+    steps = np.gradient(offsets, axis=1)
+    common = prior.common_width[:, None] * _COMMON
+    # No width may be finer than the grids can show.
+    coarseness = steps.min(axis=1)[:, None] ** 2 + 2 * np.gradient(common, axis=1) ** 2
+    widths = np.sqrt(prior.own_width[:, None] ** 2 + coarseness / 6)[:, None]
+    density = log_student((offsets[..., None] - common[:, None]) / widths)
+    given_common = normalized(density + np.log(steps[..., None] / widths), axis=1)
+    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=(1, 2), keepdims=True))
+    evidence = likelihood @ given_common + 1e-300  # (terms, bends, common)
+    worth = min(1, constants.INDEPENDENT_TERMS / len(offsets))
+    shared = log_student(_COMMON) + np.log(np.gradient(_COMMON))
+    shared = normalized(shared + worth * np.log(evidence).sum(axis=0), axis=(0, 1))
+    return likelihood * (shared / evidence @ given_common.mT)
+
+
+def _information(shape: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Return 1 / variance of the multiple of `shape` that values with these variances give."""
+    return (shape**2 / variances).sum(axis=-1) + constants.VALUE_WIDTH**-2
+
+
+def _log_in_range(values: np.ndarray, variances: np.ndarray, single: np.ndarray) -> np.ndarray:
+    """Return the log chance that noiseless values on the grid lie inside their range."""
+    margin = np.where(single, constants.CLIFFORD_RANGE_MARGIN, constants.RANGE_MARGIN)
+    return log_ndtr((1 + margin[:, None, None] - np.abs(values)) / np.sqrt(variances))
 
 
 @dataclass(frozen=True)
-class DecayFit(Fit):
-    """A `Fit`, with what an adaptive run needs to plan its next round.
+class TermValues:
+    """The terms at one noise level, measured from their values in the fully mixed state.
 
     Attributes:
-        weights: For each factor, shape (observables, terms): the value's slope in each term.
-        z_weights: Shape (factors, observables, qubits): its slope in each z_q.
-        model_variances: Shape (observables,): the part of the variance that is not statistical.
-        axis_variances: Shape (observables,): what more inverted shots would take from that.
-        rates: Shape (observables,): the typical k.
-        curvatures: Shape (observables,): the prior width of γ, once k is known.
-        least: Shape (observables,): the variance that no number of shots goes below.
+        values: Shape (terms,): the posterior means.
+        variances: Shape (terms,).
+        weights: Shape (terms, factors): the slope of `values` in each measured value.
     """
 
-    weights: list[csr_array]
-    z_weights: np.ndarray
-    model_variances: np.ndarray
-    axis_variances: np.ndarray
-    rates: np.ndarray
-    curvatures: np.ndarray
-    least: np.ndarray | float = 0.0
+    values: np.ndarray
+    variances: np.ndarray
+    weights: np.ndarray
 
 
-def _predicted_rates(measured: Measured, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each term's likely rate, and the most that is plausible."""
-    assert measured.inverted is not None
-    values, width = measured.inverted.values, len(measured.faulty)
-    stds = np.sqrt(measured.layout.variance(measured.inverted.errors))
-    decays = -np.log(np.clip(values[:, :-1], np.minimum(stds[:, :-1], 0.5), 1)) * ~measured.faulty
-    support = measured.observables.terms > 0
-    # The inverted circuit meets the noise twice. A factor whose z is lost only understates it.
-    total = np.max(decays @ support.T / (2 * levels), axis=0)
-    # Hardly any term decays faster than the whole state, whose rate P0 gives where it is seen.
-    survival = (values[0, -1] - stds[0, -1] - 0.5**width) / (1 - 0.5**width)
-    whole = -np.log(np.clip(survival, 1e-300, 1)) / (2 * levels[0])
-    return np.minimum(total / np.sqrt(support.sum(axis=1)), whole), total
+class DecayFit:
+    """The fitted curves of one parameter set.
 
-
-def _rates(
-    signal: np.ndarray, stds: np.ndarray, levels: np.ndarray, predicted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the posterior mean and variance of each term's k, from a plain exponential."""
-    grid = np.minimum(predicted * RATE_ROOTS[:, None] ** 2, _MAX_EXPONENT / levels[-1])
-    # Parts that cancel drift apart as noise grows, which a plain exponential must not chase.
-    drift = (
-        HIDDEN_PARTS * RATE_WIDTH * predicted * (levels - levels[0]) * np.exp(-predicted * levels)
-    )
-    weights = 1 / (stds**2 + drift**2)
-    curves = np.exp(-grid[:, None] * levels)
-    fitted = (weights * signal * curves).sum(axis=1) ** 2 / (weights * curves**2).sum(axis=1)
-    odds = fitted / 2 - ((RATE_ROOTS[:, None] - 1) / RATE_WIDTH) ** 2 / 2
-    odds = np.exp(odds - odds.max(axis=0))
-    odds /= odds.sum(axis=0)
-    mean = (odds * grid).sum(axis=0)
-    return mean, (odds * (grid - mean) ** 2).sum(axis=0)
-
-
-class DecayModel:
-    """The fitted curves of one parameter set. An *entry* is one term of one observable."""
+    Attributes:
+        levels: The noise at each factor.
+        prior: The prior on the rates.
+        rates: Shape (terms,): each term's posterior mean of k.
+        rate_deviations: Shape (terms,): the posterior deviation of its ln k.
+        noiseless: The terms at level 0.
+    """
 
     def __init__(self, measured: Measured) -> None:
         self._measured = measured
-        self.axis: NoiseAxis = noise_axis(measured)
-        self._coefficients = matrix = measured.observables.coefficients
-        self._term = term = matrix.indices
-        self._owner = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        self._signal = measured.terms.values - measured.observables.mixed_values
-        self._term_stds = np.sqrt(measured.layout.variance(measured.terms.errors))
-        levels = self.axis.levels
-        predicted, self._most = _predicted_rates(measured, levels)
-        self._rate, rate_variance = _rates(self._signal, self._term_stds, levels, predicted)
+        self.levels = levels = noise_levels(measured)
+        self.prior = prior = rate_prior(measured, levels.miss)
+        signal = (measured.terms.values - measured.observables.mixed_values).T[:, None, None]
+        self._shot_noise = measured.term_covariances
+        offsets = widening_grid(np.hypot(prior.common_width, prior.own_width), _REACH, _POINTS)
+        rates = np.minimum(prior.rate[:, None] * np.exp(offsets), _MAX_RATE)[:, None, :, None]
+        # Each rate of the grid stands for its neighbourhood, in which the curve is linear in ln k.
+        self._cell = np.gradient(offsets, axis=1)[:, None, :, None] / 2
+        bends = np.array(constants.BENDS[: 1 if prior.single.all() else None])[:, None, None]
+        curve = Curve(np.ones(1), rates, bends, prior.single[:, None, None, None])
+        at, shot_noise = levels.mean[:, None, None], self._shot_noise[:, None, None]
+        shape, scatter = curve.shape(at), np.diagonal(shot_noise, 0, -2, -1)
+        information = _information(shape, scatter)
+        estimate = (shape * signal / scatter).sum(axis=-1) / information
+        self._curve = replace(curve, value=np.clip(estimate, -1, 1)[..., None])
+        self._slopes = self._curve.fall(at)
 
-        rate = self._rate
-        start = np.clip(self._signal[0] * np.exp(rate * levels[0]), -1, 1)
-        # Curvature has the sign of its term, so it adds up over terms. Hidden parts have no sign.
-        squares = matrix.power(2)
-        hidden = HIDDEN_PARTS * np.sqrt(squares @ rate**4)
-        self._curvature = CURVATURE * np.hypot(matrix @ (start * rate**2), hidden)
-        # A wrong k bends the curve too, until more shots pin it down.
-        bend = np.sqrt(self._curvature**2 + squares @ (start * rate_variance / 2) ** 2)
-        self._size = abs(matrix).sum(axis=1) + 1e-300
-        bulk = np.hypot(start, HIDDEN_PARTS)
-        self._mean_rate = abs(matrix) @ (bulk * rate) / (abs(matrix) @ bulk + 1e-300)
-        # Columns are α, β, γ and ζ, the last three in units of their prior widths.
-        widths = [self._size, 30 * self._size, bend, bend * self._mean_rate / 3]
-        self._widths = np.stack(widths, axis=1)[self._owner]
+        noise = shot_noise + outer(self._slopes) * levels.covariance[:, None, None]
+        self._inverse = np.linalg.inv(self._covariance(at) + noise)
+        self._residuals = (self._inverse * signal[..., None, :]).sum(axis=-1)
+        self._misfit = (self._residuals * signal).sum(axis=-1)
+        values, variances, _ = on_grid = self._on_grid(0.0)
+        log_likelihood = (np.linalg.slogdet(self._inverse)[1] - self._misfit) / 2
+        # Jeffreys' prior on α. Without it, any value near zero would speak for a fast decay.
+        log_likelihood += np.log(information) / 2 + _log_in_range(values, variances, prior.single)
+        self._chances = grid_chances(log_likelihood, offsets, prior)
 
-        # Weigh by shots, not by each point's own variance, which is correlated with its value.
-        mean_shots = (abs(matrix) @ measured.terms.shots.T).T / self._size
-        unit = np.average(measured.stds**2 * mean_shots, axis=0, weights=mean_shots + 1e-300)
-        variances = np.maximum(unit, 1e-4 * self._size**2) / (mean_shots + 1e-300)
-        slopes = start * rate * np.exp(-rate * levels)
-        own_stds = np.hypot(self.axis.own_stds, measured.fold_errors[:, None])
-        variances += (matrix @ (slopes * own_stds).T).T ** 2
-        precision = 1 / variances[:, self._owner]
-        self._design = self._basis(levels[:, term]).transpose(1, 0, 2)  # (entries, factors, 4)
-        weighted = self._design.transpose(0, 2, 1) * precision.T[:, None]
-        normal = weighted @ self._design + np.diag([1e-6, 1, 1, 1])
-        self._solution = np.linalg.solve(normal, weighted)  # (entries, 4, factors)
-        self._parameters = np.einsum("ejf,fe->ej", self._solution, self._signal[:, term])
+        by_rate = self._chances.sum(axis=1)
+        self.rates = (by_rate * rates[:, 0, :, 0]).sum(axis=1)
+        apart = offsets - (by_rate * offsets).sum(axis=1, keepdims=True)
+        self.rate_deviations = np.sqrt((by_rate * apart**2).sum(axis=1))
+        self.noiseless = self._posterior(0.0, *on_grid)
 
-    def _basis(self, levels: np.ndarray) -> np.ndarray:
-        """Return the model's four functions at levels of shape (..., entries)."""
-        decay = np.exp(-self._rate[self._term] * levels)
-        return decay[..., None] * levels[..., None] ** np.arange(4) * self._widths
+    def _covariance(self, levels: np.ndarray) -> np.ndarray:
+        curve = self._curve
+        return curve.covariance(levels) + outer(self._cell * levels * curve.fall(levels))
 
-    def _total(self, per_entry: np.ndarray) -> np.ndarray:
-        """Sum entries into observables, with their coefficients."""
-        weighted = per_entry * self._coefficients.data
-        return np.bincount(self._owner, weighted, minlength=len(self._size))
+    def _on_grid(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the mean and the variance at a level, and the mean's slope in the data."""
+        levels = np.insert(self.levels.mean, 0, level, axis=1)[:, None, None]
+        row = self._covariance(levels)[..., 0, :]
+        gain = (self._inverse * row[..., None, 1:]).sum(axis=-1)
+        variances = np.maximum(row[..., 0] - (gain * row[..., 1:]).sum(axis=-1), 1e-18)
+        return (row[..., 1:] * self._residuals).sum(axis=-1), variances, gain
 
-    def _matrix(self, per_entry: np.ndarray) -> csr_array:
-        matrix = self._coefficients
-        return csr_array((per_entry * matrix.data, matrix.indices, matrix.indptr), matrix.shape)
+    def _average(self, on_grid: np.ndarray) -> np.ndarray:
+        return np.einsum("tbr,tbr...->t...", self._chances, on_grid)
 
-    def _propagate(self, weights: np.ndarray, target: np.ndarray) -> DecayFit:
-        """Return Σ weights · signal, whose true value is the model's parameters times `target`."""
-        measured, axis, term = self._measured, self.axis, self._term
-        assert measured.inverted is not None
-        matrices = [self._matrix(row) for row in weights]
-        errors = sum(m @ e for m, e in zip(matrices, measured.terms.errors, strict=True))
+    def _posterior(
+        self, level: float, values: np.ndarray, variances: np.ndarray, gain: np.ndarray
+    ) -> TermValues:
+        mean = self._average(values)
+        apart = values - mean[:, None, None]
+        # A change in the data moves each point's value, and also the chances of the points.
+        weights = self._average(gain - apart[..., None] * self._residuals)
+        unseen = constants.ASYMMETRY * self.rates * mean * max(1 - level, 0)
+        return TermValues(mean, self._average(variances + apart**2) + unseen**2, weights)
 
-        # Putting a point at too high a level acts like raising it by minus the curve's slope.
-        levels = axis.levels[:, term]
-        growth = np.einsum("efj,ej->fe", self._design * np.arange(4), self._parameters) / levels
-        curve = np.einsum("efj,ej->fe", self._design, self._parameters)
-        steepest = 3 * self._most[term]  # Beyond this, a slope is shot noise.
-        slopes = np.clip(self._rate[term] * curve - growth, -steepest, steepest)
-        pulls = [self._matrix(row) for row in weights * slopes]
-        z_weights = np.sum(
-            [[pull @ slope for slope in row] for pull, row in zip(pulls, axis.slopes, strict=True)],
-            axis=0,
-        )
-        errors = errors + (z_weights @ measured.inverted.errors[:, :-1]).sum(axis=0)
-
-        shifts = sum(pull @ axis.doubts[:, f].T for f, pull in enumerate(pulls))
-        model = np.sum(np.square(shifts), axis=1)
-        for pull, fold_error in zip(pulls, measured.fold_errors, strict=True):
-            model += (pull.sum(axis=1) * fold_error) ** 2
-        missed = np.einsum("fe,efj->ej", weights, self._design) - target
-        for column in missed.T[1:]:
-            model += (self._total(column * np.sign(self._coefficients.data)) / self._size) ** 2
-        return DecayFit(
-            values=self._total((weights * self._signal[:, term]).sum(axis=0)),
-            variances=measured.layout.variance(errors) + model,
-            doubts={},
-            weights=matrices,
-            z_weights=z_weights,
-            model_variances=model,
-            axis_variances=np.sum(np.square(shifts)[:, :-1], axis=1),
-            rates=self._mean_rate,
-            curvatures=self._curvature,
-        )
-
-    def at(self, level: float) -> DecayFit:
+    def at(self, level: float) -> Fit:
         """Return the observables at a noise level; 0 is the mitigated value."""
-        target = self._basis(np.full(len(self._term), level))
-        fit = self._propagate(np.einsum("ej,ejf->fe", target, self._solution), target)
-        measured = self._measured
-        values = fit.values + self._coefficients @ measured.observables.mixed_values
-        correction = np.abs(values - measured.evs[0]) * (level < measured.factors[0])
-        least = (LEAST_ERROR * self._mean_rate * measured.factors[0] * correction) ** 2
-        return replace(fit, values=values, variances=np.maximum(fit.variances, least), least=least)
+        terms = self.noiseless if level == 0 else self._posterior(level, *self._on_grid(level))
+        observables = self._measured.observables
+        values = observables.coefficients @ (terms.values + observables.mixed_values)
+        return Fit(values, self._variances(terms), {})
 
-    def extrapolate(self) -> DecayFit:
+    def errors(self, terms: TermValues) -> np.ndarray:
+        """Return the errors that sampling leaves in the observables; see `ErrorLayout`."""
+        by_term = np.einsum("tf,ftc->tc", terms.weights, self._measured.terms.errors)
+        return self._measured.observables.coefficients @ by_term
+
+    def _variances(self, terms: TermValues) -> np.ndarray:
+        """Add the terms' variances up into those of the observables.
+
+        Errors of sampling and of the levels have known covariances. The rest is the model's.
+        """
+        measured, coefficients = self._measured, self._measured.observables.coefficients
+        jitter = 1e-14 * np.eye(len(measured.factors))
+        roots = np.linalg.cholesky(self.levels.covariance + jitter)
+        shifts = np.einsum("tf,tfc->tc", terms.weights * self._average(self._slopes), roots)
+        sampling = (outer(terms.weights) * self._shot_noise).sum(axis=(1, 2))
+        model = np.maximum(terms.variances - sampling - (shifts**2).sum(axis=1), 0)
+        sign = terms.values / np.hypot(terms.values, constants.OTHERS)
+        shared = sign * np.sqrt(constants.SHARED_ERROR * model)
+        return (
+            measured.layout.variance(self.errors(terms))
+            + ((coefficients @ np.column_stack([shifts, shared])) ** 2).sum(axis=1)
+            + coefficients.power(2) @ (model - shared**2)
+        )
+
+    def extrapolate(self) -> Fit:
         """Return the mitigated values, with the reasons to doubt them."""
-        fit = self.at(0.0)
-        stds = np.sqrt(fit.variances)
+        fit, observables = self.at(0.0), self._measured.observables
+        sizes = abs(observables.coefficients)
+        stds = np.sqrt(self.noiseless.variances)
+        noticeable = np.minimum(np.sqrt(fit.variances), 0.1 * sizes.sum(axis=1))
 
-        def matters(terms: np.ndarray) -> np.ndarray:
-            """Tell where these terms are more than a small part of the error bar."""
-            return abs(self._coefficients) @ terms > np.minimum(stds, 0.1 * self._size)
+        def matter(terms: np.ndarray) -> np.ndarray:
+            """Tell where these terms are more than a small part of an observable."""
+            return sizes @ terms > noticeable
 
-        # A term that is not seen may be zero, or may have decayed faster than predicted.
-        decayed = np.exp(np.minimum(self._most * self.axis.levels[0], _MAX_EXPONENT))
-        unseen = np.abs(self._signal[0]) < SEEN * self._term_stds[0]
-        hidden = unseen & (decayed > 4) & (decayed * self._term_stds[0] > 0.2)
-        swamped = (stds > 0.2 * self._size) & (stds > 6 * self._measured.stds[0])
-        fit.doubts["signal_lost"] = matters(self.axis.lost | hidden) | swamped
-        fit.doubts["not_amplified"] = matters(self.axis.flat)
-        fit.doubts["contradiction"] = self._misfit() > CONTRADICTION
-        return fit
-
-    def _misfit(self) -> np.ndarray:
-        """Return how many standard errors the worst middle point lies from the curve."""
-        worst, rounding = np.zeros(len(self._size)), (1e-4 * self._size) ** 2 + 1e-300
-        for factor in range(1, len(self._signal) - 1):
-            weights = -np.einsum("ej,ejf->fe", self._design[:, factor], self._solution)
-            weights[factor] += 1
-            residual = self._propagate(weights, np.zeros((1, 4)))
-            worst = np.maximum(worst, abs(residual.values) / np.sqrt(residual.variances + rounding))
-        return worst
+        ranges = np.where(observables.mixed_values > 0, 1, 2)
+        decayed = np.exp(-self.rates * self.levels.mean[:, 0]) < constants.SIGNAL_KEPT
+        lost = matter(decayed & (stds > constants.LOST * ranges))
+        vague = np.sqrt(fit.variances) > constants.LOST * (sizes @ ranges)
+        misfit = self._average(self._misfit) > constants.CONTRADICTION
+        doubts = {
+            "signal_lost": lost,
+            "too_few_shots": vague & ~lost,
+            "not_amplified": matter(self.levels.flat),
+            "contradiction": matter(misfit | self.levels.runaway),
+        }
+        return replace(fit, doubts=doubts)

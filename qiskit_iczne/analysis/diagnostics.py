@@ -12,8 +12,11 @@ from ..exceptions import ICZNEWarning
 #: Each code, with what it means and what to try.
 REASONS = {
     "signal_lost": (
-        "The signal is lost in noise. Use a shallower circuit or better qubits, smaller "
-        "noise_factors such as (1, 1.5, 2), or more shots."
+        "The signal is lost in noise. Use a shallower circuit, better qubits, or many more shots."
+    ),
+    "too_few_shots": (
+        "The signal is there, but the error bar spans much of the observable's range. "
+        "Use more shots: a smaller precision, or a larger total_shots."
     ),
     "p0_lost": (
         "P0 is lost in noise, near 2^-n, so the error strength cannot be measured. Use "

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from .constants import SEEN
 from .fit import Fit
 from .measured import Measured
-from .noise_axis import SEEN
 from .strength import error_strength
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .design import CALIBRATION, Samples, calibration_patterns, unpack
+from ..data import CircuitKind, Samples, calibration_patterns, unpack
 
 logger = logging.getLogger(__name__)
 
@@ -82,7 +82,7 @@ class Calibration:
     @classmethod
     def measure(cls, samples: Samples, width: int, *, m3: bool) -> Calibration:
         """Estimate the errors from the calibration rows of `samples`."""
-        rows = samples[samples.bases == CALIBRATION]
+        rows = samples[samples.kinds == CircuitKind.CALIBRATION]
         prepared = calibration_patterns(rows.sets, width)
         shots = rows.bits.shape[1]
         wrong = np.zeros((shots, width, 2))  # Summed over rows, by shot position.

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
+from ..data import CircuitKind, Design, Samples, group_by
 from .bursts import find_bursts
-from .design import CALIBRATION, Design, Samples, group_by
 from .diagnostics import REASONS
 from .measured import Measured, Meter
 from .methods import mitigate
@@ -37,7 +37,7 @@ class PubAnalysis:
 
     def __init__(self, design: Design, samples: Samples, calibration: Samples | None) -> None:
         self.design = design
-        self._samples = samples[samples.bases != CALIBRATION]
+        self._samples = samples[samples.kinds != CircuitKind.CALIBRATION]
         self._calibration_rows = calibration
         self._rows = {key[0]: rows for key, rows in group_by(self._samples.sets)}
         self._entries = design.entries_by_set()
@@ -49,7 +49,7 @@ class PubAnalysis:
     def calibration_shots(self) -> int:
         """The shots behind the readout calibration."""
         rows = self._calibration_rows
-        return 0 if rows is None else int((rows.bases == CALIBRATION).sum() * rows.bits.shape[1])
+        return 0 if rows is None else len(rows.bits) * rows.bits.shape[1]
 
     def _calibrate(self) -> Calibration:
         settings = self.design.settings
@@ -68,15 +68,24 @@ class PubAnalysis:
         """Return the shots that a parameter set has spent."""
         return len(self._rows[number]) * self.design.settings.shots_per_twirl
 
+    def shots(self, number: int) -> list[tuple[tuple[int, ...], int]]:
+        """Return each kind, factor and basis of a parameter set, with its shots."""
+        samples, rows = self._samples, self._rows[number]
+        circuits = group_by(samples.kinds[rows], samples.factors[rows], samples.bases[rows])
+        return [(key, len(where) * self.design.settings.shots_per_twirl) for key, where in circuits]
+
     def measure(self, number: int, observables: np.ndarray) -> tuple[Measured, bool]:
         """Return a parameter set's values, and whether they include a burst."""
         self._meter = self._meter or Meter(self.design, self._calibrate())
         samples, bad = self._samples[self._rows[number]], self._bad[self._rows[number]]
         if bad.any() and self.design.settings.drop_bursts:
-            good = samples[~bad]
-            circuits = [len(group_by(rows.factors, rows.bases)) for rows in (samples, good)]
-            if circuits[0] == circuits[1]:
-                return self._meter.measure(good, observables), False
+            for (kind, *_), rows in group_by(samples.kinds, samples.factors, samples.bases):
+                if not bad[rows].all():
+                    continue
+                if kind != CircuitKind.INVERTED or not self.design.settings.has_skeleton:
+                    return self._meter.measure(samples, observables), True
+                bad[rows] = False  # These few rows give P0, which the default fit does not use.
+            return self._meter.measure(samples[~bad], observables), False
         return self._meter.measure(samples, observables), bool(bad.any())
 
     def result(self, method: str) -> PubResult:
@@ -96,7 +105,7 @@ class PubAnalysis:
                 if measured.inverted is not None and method != "standard":
                     data["p0"][entries] = np.clip(measured.inverted.values[:, -1], 0, 1)
                 details["qubits"] = np.array(settings.qubits)[measured.faulty].tolist()
-                fit = mitigate(measured, method)
+                fit = mitigate(measured, method, burst)
                 if not np.isfinite([fit.values, fit.variances]).all():
                     raise FloatingPointError("The fit is not finite.")
             except Exception as error:  # The other sets and PUBs were paid for too.
@@ -108,10 +117,8 @@ class PubAnalysis:
             data["evs"][entries], data["stds"][entries] = fit.values, np.sqrt(fit.variances)
             for code, doubt in fit.doubts.items():
                 doubts[code][entries] = doubt
-            doubts["burst"][entries] = burst & (fit.variances > 0)
             if settings.shot_cap is not None:
                 shortfall = fit.variances / settings.precision**2
-                doubts["precision_not_reached"][entries] = shortfall > 1
                 needed = max(self.spent(number) * shortfall.max(), settings.shots_needed)
                 details["shots"] = max(details["shots"], int(float(f"{needed:.2g}")))
 

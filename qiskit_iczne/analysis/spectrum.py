@@ -6,7 +6,7 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from .design import Observables
+from ..data import Observables
 
 #: Eigenvalues are computed up to these many qubits, and so many matrix entries over all terms.
 _MAX_QUBITS, _MAX_DIAGONAL_QUBITS, _MAX_WORK = 8, 16, 2**25

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from .constants import SEEN
 from .fit import Fit
 from .measured import Measured
-from .noise_axis import SEEN
 
 #: Data within so many standard errors of flat fix no exponential, and get a straight line.
 FLAT = 4.0

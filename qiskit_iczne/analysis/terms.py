@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .design import unpack
+from ..data import unpack
 from .readout import M3_UNBIASED_WIDTH, Calibration, mix_shots
 
 #: The eigenvalues on the bits 0 and 1 of a Pauli, its two projectors, and the identity.

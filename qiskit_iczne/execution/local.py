@@ -21,8 +21,8 @@ from qiskit.providers import BackendV2, Options
 from qiskit_aer import AerError, AerSimulator
 from qiskit_aer.noise import NoiseModel
 
-from ..analysis.design import group_by
-from ..experiment.template import REGISTER
+from ..circuits.template import REGISTER
+from ..data import group_by
 from .noise import NarrowedNoise, device_noise
 from .status import Status
 

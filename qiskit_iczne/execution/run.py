@@ -11,14 +11,15 @@ from typing import Any
 from qiskit.primitives import PrimitiveResult, SamplerPub
 from qiskit_ibm_runtime import Batch, IBMInputValueError, Session
 
+from ..circuits.recipe import Recipe, Source, derive_seed
+from ..data import Block
 from ..exceptions import ICZNEJobError
-from ..experiment.adaptive import plan_round
 from ..experiment.experiment import Experiment, build_pubs
-from ..experiment.ledger import Block, Ledger
-from ..experiment.planning import Plan, restore_recipe
-from ..experiment.recipe import Recipe, Source, derive_seed
-from ..experiment.schedule import schedule
+from ..experiment.ledger import Ledger
 from ..options import ICZNEOptions
+from ..planning.adaptive import plan_round
+from ..planning.plan import Plan, restore_recipe
+from ..planning.schedule import schedule
 from .modes import Mode, resolve_mode
 from .status import FAILED, FINAL, Status, status_of
 
@@ -211,9 +212,8 @@ class Run:
     def next_round(self) -> None:
         """Plan and submit an adaptive run's next round, or mark the run complete."""
         count, recipes = len(self.ledger.blocks), self._recipes()
-        designs, orders = plan_round(self.ledger, recipes)
-        planned = Ledger(designs, self.ledger.blocks)
-        blocks = schedule(orders, recipes, planned, self.options.limits)
+        designs, orders = plan_round(self.ledger.analyses(), self.ledger.blocks, recipes)
+        blocks = schedule(orders, recipes, designs, self.options.limits, self.ledger.blocks)
         pubs = build_pubs(blocks, designs, recipes)
         with self.lock:
             if self.cancelled or len(self.ledger.blocks) != count:

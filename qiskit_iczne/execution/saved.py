@@ -16,16 +16,17 @@ from qiskit.primitives import DataBin, PrimitiveJob, PrimitiveResult, PubResult
 from scipy.sparse import csr_array
 
 from .._version import __version__
-from ..analysis.design import CALIBRATION, Design, Observables, Settings
 from ..analysis.results import FACTOR_FIELDS, FIELDS
-from ..experiment.ledger import Block, Ledger
-from ..experiment.recipe import Source
+from ..circuits.recipe import Source
+from ..data import Block, CircuitKind, Design, Observables, Profile, Settings
+from ..experiment.ledger import Ledger
+from ..older_releases import block_of_format_1
 from ..options import ICZNEOptions
 from .archive import MANIFEST, Members, write_members
 from .local import LocalJob
 from .run import Part, Run
 
-FORMAT, VERSION = "qiskit_iczne.run", 1
+FORMAT, VERSION = "qiskit_iczne.run", 2
 _MAX_INDEX = 2**31
 
 
@@ -111,10 +112,10 @@ def write(run: Run, job_id: str, path: str | os.PathLike[str]) -> None:
             )
     sources = None if complete and all(part.sampled for part in parts) else _PackedSources.of(run)
     blocks = ledger.blocks
-    table = [(b.pub, b.round, b.batch, b.cycle, b.factor, len(b.sets)) for b in blocks]
+    table = [(b.pub, b.round, b.batch, b.cycle, *b.template, len(b.sets)) for b in blocks]
     bits = [ledger.bits[i].ravel() for i in sorted(ledger.bits)]
     members: dict[str, Any] = {
-        "blocks": np.array(table, "<i8").reshape(-1, 6),
+        "blocks": np.array(table, "<i8").reshape(-1, 8),
         "row_sets": _integers(block.sets for block in blocks),
         "row_bases": _integers(block.bases for block in blocks),
         "bits": np.concatenate([np.zeros(0, np.uint8), *bits]),
@@ -170,6 +171,16 @@ def _read_manifest(members: Members, path: object) -> tuple[_Manifest, ICZNEOpti
     return manifest, options
 
 
+def _plausible(profile: Profile | None) -> bool:
+    if profile is None:
+        return True
+    start, stop = profile.skeleton or (0, 1)
+    shares = 0 <= profile.late_start < math.inf and 0 <= profile.largest_layer <= 1
+    return (
+        shares and 0 < profile.rate < math.inf and 0 <= start < stop <= profile.depth < _MAX_INDEX
+    )
+
+
 def _read_design(members: Members, prefix: str, settings: Settings, pubs: int) -> Design:
     factors, width = settings.noise_factors, len(settings.qubits)
     if not 0 < settings.shots_per_twirl < _MAX_INDEX:
@@ -178,6 +189,7 @@ def _read_design(members: Members, prefix: str, settings: Settings, pubs: int) -
         not 0 < len(factors) == len(set(factors)) == len(settings.fold_errors)
         or not all(1 <= factor < math.inf for factor in factors)
         or settings.calibration not in (None, *range(pubs))
+        or not _plausible(settings.profile)
     ):
         raise members.damaged("its settings contradict each other")
     terms = members.array(prefix + "terms", "u1", (None, width))
@@ -199,16 +211,26 @@ def _read_design(members: Members, prefix: str, settings: Settings, pubs: int) -
     return Design(settings, observables, cones, set_of, observable_of)
 
 
-def _read_blocks(members: Members, designs: list[Design]) -> list[Block]:
-    table = members.indices("blocks", 0, _MAX_INDEX, (None, 6))
-    sets = members.indices("row_sets", 0, _MAX_INDEX, (int(table[:, 5].sum()),))
-    bases = members.indices("row_bases", CALIBRATION, _MAX_INDEX, sets.shape)
+def _read_blocks(members: Members, designs: list[Design], version: int) -> list[Block]:
+    table = members.indices("blocks", 0, _MAX_INDEX, (None, 6 if version == 1 else 8))
+    sets = members.indices("row_sets", 0, _MAX_INDEX, (int(table[:, -1].sum()),))
+    bases = members.indices("row_bases", -2 if version == 1 else 0, _MAX_INDEX, sets.shape)
     blocks, start = [], 0
-    for pub, round_, batch, cycle, factor, size in table.tolist():
+    stray = members.damaged("a block belongs to no circuit")
+    for pub, round_, batch, cycle, *template, size in table.tolist():
         rows, start = slice(start, start + size), start + size
-        if not size or pub >= len(designs) or factor >= len(designs[pub].settings.noise_factors):
-            raise members.damaged("a block belongs to no circuit")
-        blocks.append(Block(pub, round_, batch, cycle, factor, sets[rows], bases[rows]))
+        if not size or pub >= len(designs) or (version > 1 and template[0] >= len(CircuitKind)):
+            raise stray
+        if version == 1:
+            block = block_of_format_1(
+                pub, round_, batch, cycle, template[0], sets[rows], bases[rows]
+            )
+        else:
+            kind, factor, variant = CircuitKind(template[0]), template[1], template[2]
+            block = Block(pub, round_, batch, cycle, kind, factor, variant, sets[rows], bases[rows])
+        if block.factor not in designs[pub].settings.factors_of(block.kind):
+            raise stray
+        blocks.append(block)
     return blocks
 
 
@@ -233,7 +255,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Run, str]:
     manifest, options = _read_manifest(members, path)
     pubs = {f"pub{i}/": pub for i, pub in enumerate(manifest.pubs)}
     designs = [_read_design(members, key, pub.settings, len(pubs)) for key, pub in pubs.items()]
-    ledger = Ledger(designs, _read_blocks(members, designs))
+    ledger = Ledger(designs, _read_blocks(members, designs, manifest.version))
     listed = [index for part in manifest.parts for index in part.blocks]
     if listed != list(range(len(ledger.blocks))) or not all(part.blocks for part in manifest.parts):
         raise members.damaged("its jobs and blocks do not match")

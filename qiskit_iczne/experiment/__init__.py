@@ -1,1 +1,1 @@
-"""From Estimator PUBs to sampler PUBs: checks, observables, circuits, shots and their order."""
+"""A prepared run, and the record of its circuits and samples."""

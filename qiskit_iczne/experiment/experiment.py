@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import PrimitiveResult, SamplerPub
 
-from ..analysis.design import Design, group_by
 from ..analysis.diagnostics import warn_if_unreliable
+from ..circuits.recipe import Recipe
+from ..data import Block, Design, group_by
 from ..options import Limits
+from ..planning.plan import Plan
+from ..planning.schedule import schedule
 from ..progress import tracked
-from .ledger import Block, Ledger
-from .planning import Plan
-from .recipe import Recipe
-from .schedule import schedule
+from .ledger import Ledger
 
 logger = logging.getLogger(__name__)
 #: IBM's estimate of the QPU time that loading a job takes.
@@ -52,16 +52,16 @@ class Experiment:
 
     def __init__(self, plan: Plan, limits: Limits) -> None:
         self._ledger = ledger = Ledger(plan.designs)
-        ledger.blocks = schedule(plan.orders, plan.recipes, ledger, limits)
+        ledger.blocks = schedule(plan.orders, plan.recipes, plan.designs, limits)
         self.sampler_pubs: list[SamplerPub] = build_pubs(ledger.blocks, plan.designs, plan.recipes)
         self.batches: list[list[int]] = ledger.batches()
         self.calibration_shots: int = ledger.shots(calibration=True)
         self.total_shots: int = self.calibration_shots + ledger.shots(calibration=False)
-        self.estimated_seconds: float = _JOB_SECONDS * len(self.batches) + sum(
-            len(b.sets)
-            * float(plan.recipes[b.pub].row_cost(plan.designs[b.pub], b.factor, b.kind)[2])
-            for b in ledger.blocks
-        )
+        self.estimated_seconds: float = _JOB_SECONDS * len(self.batches)
+        for block in ledger.blocks:
+            recipe, design = plan.recipes[block.pub], plan.designs[block.pub]
+            *_, seconds = recipe.row_cost(design, recipe.template(design, *block.template))
+            self.estimated_seconds += len(block.sets) * float(seconds)
         logger.info("Prepared %d shots in %d sampler PUBs.", self.total_shots, len(ledger.blocks))
 
     def analyze(self, sampler_results: Iterable[Any], method: str | None = None) -> PrimitiveResult:

@@ -9,39 +9,13 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import BitArray, PrimitiveResult
 
-from ..analysis.design import CALIBRATION, Design, Samples
 from ..analysis.readout import choose_readout, has_m3
 from ..analysis.results import PubAnalysis
+from ..data import Block, CircuitKind, Design, Samples
+from ..older_releases import upgrade_block
 from ..options import ICZNEOptions
+from ..planning.checks import check_method
 from ..progress import tracked
-
-
-@dataclass(frozen=True)
-class Block:
-    """One sampler PUB: some rows of one template.
-
-    Attributes:
-        pub: The Estimator PUB that it serves.
-        round: Counts from 0. Only adaptive runs have more than one.
-        batch: The sampler job that it goes in.
-        cycle: The stretch of its PUB's run.
-        factor: An index into the PUB's noise factors.
-        sets: Shape (rows,): see `Samples`.
-        bases: Shape (rows,).
-    """
-
-    pub: int
-    round: int
-    batch: int
-    cycle: int
-    factor: int
-    sets: np.ndarray
-    bases: np.ndarray
-
-    @property
-    def kind(self) -> int:
-        """`CALIBRATION`, `INVERTED`, or 0 for an expectation circuit."""
-        return min(int(self.bases[0]), 0)
 
 
 @dataclass
@@ -51,6 +25,9 @@ class Ledger:
     designs: list[Design]
     blocks: list[Block] = field(default_factory=list)
     bits: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, blocks=list(map(upgrade_block, state["blocks"])))
 
     def bits_shape(self, index: int) -> tuple[int, int, int]:
         """Return the shape of a block's bits."""
@@ -62,7 +39,7 @@ class Ledger:
         return sum(
             len(block.sets) * self.designs[block.pub].settings.shots_per_twirl
             for block in self.blocks
-            if (block.kind == CALIBRATION) == calibration
+            if (block.kind is CircuitKind.CALIBRATION) == calibration
         )
 
     def batches(self) -> list[list[int]]:
@@ -78,7 +55,8 @@ class Ledger:
         blocks = [block for block in self.blocks if not lacking or block.round < lacking[0]]
         counts = [1] * len(self.designs)
         for block in blocks:
-            counts[block.pub] = max(counts[block.pub], block.factor + 1)
+            if block.kind is CircuitKind.EXPECTATION:
+                counts[block.pub] = max(counts[block.pub], block.factor + 1)
         designs = [
             design.with_factors(design.settings.noise_factors[:n], design.settings.fold_errors[:n])
             for design, n in zip(self.designs, counts, strict=True)
@@ -116,6 +94,7 @@ class Ledger:
         nothing = np.zeros((0, settings.shots_per_twirl, -(-len(settings.qubits) // 8)), np.uint8)
         return Samples(
             np.concatenate([np.zeros(0, int), *(block.sets for block in blocks)]),
+            np.repeat(np.array([block.kind for block in blocks], int), sizes),
             np.repeat(np.array([block.factor for block in blocks], int), sizes),
             np.concatenate([np.zeros(0, int), *(block.bases for block in blocks)]),
             np.repeat(np.array([block.cycle for block in blocks], int), sizes),
@@ -129,7 +108,9 @@ class Ledger:
         own: list[list[int]] = [[] for _ in self.designs]
         calibrations: list[list[int]] = [[] for _ in self.designs]
         for index, block in enumerate(self.blocks):
-            (calibrations if block.kind == CALIBRATION else own)[block.pub].append(index)
+            (calibrations if block.kind is CircuitKind.CALIBRATION else own)[block.pub].append(
+                index
+            )
         calibration = [self._samples(pub, indices) for pub, indices in enumerate(calibrations)]
         analyses = []
         for pub, design in enumerate(self.designs):
@@ -160,18 +141,3 @@ class Ledger:
         analyses = self.analyses(chosen.get("readout"), chosen.get("drop_bursts"))
         pairs = tracked(zip(analyses, methods, strict=True), "Analysing", len(methods))
         return PrimitiveResult([a.result(name) for a, name in pairs], metadata={"version": 2})
-
-
-def check_method(method: str, design: Design) -> None:
-    """Raise `ValueError` unless a method can fit the samples of a design."""
-    settings = design.settings
-    if method != "standard" and settings.method == "standard":
-        raise ValueError(
-            f"method={method!r} needs inverted circuits, and a run with method='standard' has "
-            "none. Run it again with this method."
-        )
-    if method == "standard" and len(settings.noise_factors) == 2:
-        raise ValueError(
-            "method='standard' fits three parameters, so it needs three distinct noise_factors, "
-            f"not {settings.noise_factors}. Add one, or use method='auto'."
-        )

@@ -101,3 +101,7 @@ class GateSet:
             result.setdefault(a, set()).add(b)
             result.setdefault(b, set()).add(a)
         return result
+
+    def idle_neighbors(self, busy: set[int], used: set[int]) -> list[int]:
+        """Return the qubits of `used` that are coupled to a busy one, and are not busy."""
+        return sorted({n for qubit in busy for n in self.coupled.get(qubit, ())} & used - busy)

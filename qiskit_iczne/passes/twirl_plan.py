@@ -22,11 +22,16 @@ NO_SITE = 0
 
 @dataclass(eq=False, slots=True)
 class Slot:
-    """One-qubit gates, entered after the site `enter` and left before the site `leave`."""
+    """One-qubit gates, entered after the site `enter` and left before the site `leave`.
+
+    A slot that is `first` begins by preparing a basis state, and one that is `final` ends by
+    turning that basis back.
+    """
 
     qubit: int
     enter: int = NO_SITE
     leave: int = NO_SITE
+    first: bool = False
     final: bool = False
     gates: list[Op] = field(default_factory=list)
 
@@ -81,7 +86,9 @@ def _layers(ops: Sequence[Op]) -> tuple[list[list[Op]], list[list[Op]]]:
     return layers, gaps
 
 
-class _Planner:
+class Planner:
+    """Turns ops and twirled sites, given in time order, into steps with slots."""
+
     def __init__(self) -> None:
         self.steps: list[Op | Slot] = []
         self.pending: dict[int, int] = {}  # The site whose second Pauli has no slot yet.
@@ -90,18 +97,20 @@ class _Planner:
         self.waited: set[int] = set()  # Qubits with a delay since their latest slot.
         self.draws, self.draw, self.row = 1, [0], [0]
         self.sets: dict[TwirlSet, int] = {}
+        self.enclosing: dict[int, int] = {}  # The site that spans a qubit's whole circuit.
 
-    def new_slot(self, qubit: int) -> Slot:
+    def _new_slot(self, qubit: int) -> Slot:
         slot = self.latest[qubit] = Slot(qubit, self.pending.pop(qubit, NO_SITE))
         self.steps.append(slot)
         self.waited.discard(qubit)
         return slot
 
     def add(self, op: Op) -> None:
+        """Add an op that is not twirled."""
         if op.kind is Kind.ONE:
             qubit = op.qubits[0]
             if qubit not in self.growing:
-                self.growing[qubit] = self.new_slot(qubit)
+                self.growing[qubit] = self._new_slot(qubit)
             self.growing[qubit].gates.append(op)
             return
         if op.name == "delay":
@@ -110,26 +119,39 @@ class _Planner:
             self.growing.pop(qubit, None)
             if op.kind is not Kind.FENCE:
                 if qubit in self.pending:
-                    self.new_slot(qubit)
+                    self._new_slot(qubit)
                 self.latest.pop(qubit, None)
         self.steps.append(op)
 
-    def twirl(self, qubits: tuple[int, ...], twirls: TwirlSet) -> None:
+    def _new_sites(self, count: int, twirls: TwirlSet) -> range:
+        """Return the sites of one gate, which share a draw."""
         row = 1 + 2 * self.sets.setdefault(twirls, len(self.sets))
-        for side, qubit in enumerate(qubits):
-            slot = self.latest.get(qubit) or self.new_slot(qubit)
-            slot.leave = self.pending[qubit] = len(self.row)
+        self.draw += [self.draws] * count
+        self.row += range(row, row + count)
+        self.draws += 1
+        return range(len(self.row) - count, len(self.row))
+
+    def twirl(self, qubits: tuple[int, ...], twirls: TwirlSet) -> None:
+        """Put Paulis around the steps that come next on one or two qubits."""
+        for qubit, site in zip(qubits, self._new_sites(len(qubits), twirls), strict=True):
+            slot = self.latest.get(qubit) or self._new_slot(qubit)
+            slot.leave = self.pending[qubit] = site
             del self.latest[qubit]
             self.growing.pop(qubit, None)
-            self.draw.append(self.draws)
-            self.row.append(row + side)
-        self.draws += 1
+
+    def open(self, qubit: int) -> None:
+        """Begin with a `first` slot, and twirl all that follows, which must be the identity."""
+        (self.enclosing[qubit],) = (self.pending[qubit],) = self._new_sites(1, IDLE)
+        self.growing[qubit] = self._new_slot(qubit)
+        self.growing[qubit].first = True
 
     def finish(self, final: Collection[int]) -> tuple[list[Op | Slot], Sites]:
+        """Return the steps and the sites. Each qubit of `final` ends in a slot."""
         for qubit in sorted({*self.pending, *final}):
             if qubit in final and qubit in self.waited:
-                self.new_slot(qubit)  # A change of basis belongs right before the measurement.
-            (self.latest.get(qubit) or self.new_slot(qubit)).final = qubit in final
+                self._new_slot(qubit)  # A change of basis belongs right before the measurement.
+            slot = self.latest.get(qubit) or self._new_slot(qubit)
+            slot.final, slot.leave = qubit in final, self.enclosing.get(qubit, NO_SITE)
         nothing = np.zeros(16, np.uint8)
         return self.steps, Sites(
             self.draws,
@@ -146,7 +168,7 @@ def plan_twirls(
     ops: Sequence[Op], gates: GateSet, *, neighbors: bool, final: Collection[int] = ()
 ) -> tuple[list[Op | Slot], Sites]:
     """Return the twirled circuit's steps and sites. Each qubit of `final` ends in a slot."""
-    planner = _Planner()
+    planner = Planner()
     used = qubits_in_use(ops) | set(final)
     known: dict[Hashable, TwirlSet] = {}
     layers, gaps = _layers(ops)
@@ -154,8 +176,7 @@ def plan_twirls(
         planner.add(op)
     for layer, gap in zip(layers, gaps[1:], strict=True):
         busy = {qubit for op in layer for qubit in op.qubits}
-        near = {n for qubit in busy for n in gates.coupled.get(qubit, ())} if neighbors else set()
-        idle = sorted(near & used - busy)
+        idle = gates.idle_neighbors(busy, used) if neighbors else []
         for op in layer:
             if op.signature not in known:
                 known[op.signature] = twirl_set(op)
@@ -172,6 +193,6 @@ def plan_twirls(
 
 def plan_no_twirls(ops: Sequence[Op], final: Collection[int]) -> tuple[list[Op | Slot], Sites]:
     """Return the ops unchanged, and then an empty slot on each qubit of `final`."""
-    planner = _Planner()
+    planner = Planner()
     planner.steps += ops
     return planner.finish(final)

@@ -32,6 +32,11 @@ class TwirlSet:
     after: np.ndarray
     negative: np.ndarray
 
+    @property
+    def complete(self) -> bool:
+        """Whether it has every pair of Paulis, as a Clifford gate's does."""
+        return len(set(zip(*self.before.tolist(), strict=True))) == 16
+
 
 @lru_cache(maxsize=256)
 def _twirl_set(twirls: tuple[tuple[int, int, bool], ...]) -> TwirlSet:
@@ -43,6 +48,8 @@ def _twirl_set(twirls: tuple[tuple[int, int, bool], ...]) -> TwirlSet:
 
 #: An idle qubit allows any Pauli, twice. Only the first row is used.
 IDLE = _twirl_set(tuple((pauli, pauli, False) for pauli in range(4)))
+#: For a gate that lets no Pauli pass.
+UNTWIRLED = _twirl_set(((0, 0, False),))
 
 
 def generic_matrix(op: Op) -> np.ndarray | None:
@@ -67,7 +74,7 @@ def twirl_set(op: Op) -> TwirlSet:
     """Return the twirls of a two-qubit gate: all 16 for a Clifford, else a subgroup."""
     gate = generic_matrix(op)
     if gate is None:
-        return _twirl_set(((0, 0, False),))
+        return UNTWIRLED
     images = gate @ PAULI_PAIRS @ gate.conj().T
     # Entry (p, q) is the share of Pauli q in the image of Pauli p.
     shares = (images.reshape(16, 16) @ PAULI_PAIRS.reshape(16, 16).conj().T).real / 4

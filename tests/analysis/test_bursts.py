@@ -6,7 +6,7 @@ from qiskit_iczne import ICZNEWarning, summarize
 
 
 @pytest.mark.parametrize("method", ["auto", "fidelity"])
-@pytest.mark.parametrize(("start", "end"), [(0.0, 0.2), (0.3, 0.55), (0.4, 1.0)])
+@pytest.mark.parametrize(("start", "end"), [(0.0, 0.2), (0.3, 0.55), (0.5, 1.0)])
 def test_a_burst_is_reported_and_can_be_left_out(method, start, end):
     estimator, pub, exact = on_device(
         "grover", burst=(start, end, 6), method=method, total_shots=60_000

@@ -3,9 +3,11 @@
 import circuits
 import numpy as np
 import pytest
-from clifford import CliffordDevice, CliffordSampler, kicked_ising
 from helpers import Scripted, assert_close, chain, codes, estimate, on_device
+from pauli_devices import uniform
 from qiskit.quantum_info import Clifford, SparsePauliOp
+from simulator import DeviceSampler
+from wide_circuits import kicked_ising
 
 from qiskit_iczne import ICZNEWarning
 from qiskit_iczne.analysis import results
@@ -60,7 +62,7 @@ def test_noise_outside_the_light_cone_is_ignored():
         ((0.8, 0.8, 0.8), (1, 1, 1), "not_amplified"),
         ((0.8, 0.3, 0.6), FACTORS, "contradiction"),
         (1.3 * np.exp(-0.3 * np.array(FACTORS)), FACTORS, "out_of_range"),
-        ((0.3, 0.0, 0.0), (1, 99, 99), "signal_lost"),
+        ((0.3, 0.0, 0.0), (1, 99, 99), "contradiction"),
     ],
 )
 def test_doubtful_values_are_flagged_with_one_warning(values, levels, code):
@@ -76,7 +78,8 @@ def test_doubtful_values_are_flagged_with_one_warning(values, levels, code):
 def test_error_bars_cover_the_exact_value(kind):
     scores = []
     for seed in range(30):
-        estimator, pub, exact = on_device("grover", kind, seed=seed, readout="tensored")
+        options = {"readout": "tensored", "total_shots": 60_000}
+        estimator, pub, exact = on_device("grover", kind, seed=seed, **options)
         data = estimator.run([pub]).result()[0].data
         scores.append((data.evs - exact) / data.stds)
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.4  # 1 ± 0.13 if the bars are exact.
@@ -91,9 +94,9 @@ def test_a_sweep_through_zero():
 
 
 def test_a_wide_circuit_whose_p0_is_gone():
-    circuit, device = kicked_ising(60, 6), CliffordDevice(60, 0.005, 0.01)
+    circuit, device = kicked_ising(60, 6), uniform(60, 0.005, 0.01)
     stabilizers = SparsePauliOp(Clifford(circuit).to_labels(mode="S")) / 60
-    sampler = CliffordSampler(device, 0)
+    sampler = DeviceSampler(device, 0)
     options = {"num_twirls": 4, "total_shots": 30_000, "target": device.target}
     data = estimate(sampler, circuit, stabilizers[20:21] * 60, **options).data
     assert data.p0[-1] < 0.002
@@ -102,18 +105,18 @@ def test_a_wide_circuit_whose_p0_is_gone():
 
 
 def test_a_heavy_term_that_has_vanished_is_not_called_zero():
-    circuit, device = kicked_ising(30, 14), CliffordDevice(30, 0.015, 0.0)
+    circuit, device = kicked_ising(30, 14), uniform(30, 0.015, 0.0)
     heaviest = max(Clifford(circuit).to_labels(mode="S"), key=lambda label: -label.count("I"))
     with pytest.warns(ICZNEWarning, match="lost in noise"):
-        estimate(CliffordSampler(device, 0), circuit, SparsePauliOp(heaviest), num_twirls=2)
+        estimate(DeviceSampler(device, 0), circuit, SparsePauliOp(heaviest), num_twirls=2)
 
 
 def test_one_pub_that_cannot_be_fitted_spoils_nothing(monkeypatch):
     estimator, pub, exact = on_device("grover")
     job, real = estimator.run([(pub[0], "ZZZ"), pub]), results.mitigate
 
-    def fragile(measured, method):
-        return real(measured, method) if len(measured.cones) > 1 else 1 / 0
+    def fragile(measured, *rest):
+        return real(measured, *rest) if len(measured.cones) > 1 else 1 / 0
 
     monkeypatch.setattr(results, "mitigate", fragile)
     with pytest.warns(ICZNEWarning, match="PUB 0.*ZeroDivision"):

@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 from qiskit_iczne import ICZNEEstimator, ICZNEWarning, error_strength
 from qiskit_iczne.analysis.spectrum import spectra
 from qiskit_iczne.analysis.standard import bounded_exponential
-from qiskit_iczne.experiment.observables import read_observables
+from qiskit_iczne.circuits.observables import read_observables
 
 
 @pytest.mark.parametrize("qubits", [1, 3, 2000])

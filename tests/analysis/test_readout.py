@@ -6,9 +6,11 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from clifford import CliffordDevice, CliffordSampler, kicked_ising
 from helpers import Spy, assert_close, bell, codes, estimate, isa_bell, noisy
+from pauli_devices import uniform
 from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSampler
+from simulator import DeviceSampler
+from wide_circuits import kicked_ising
 
 from qiskit_iczne import ICZNEEstimator, ICZNEWarning
 from qiskit_iczne.analysis import readout
@@ -79,8 +81,8 @@ def test_m3_on_a_wide_register_is_mthrees_own_answer():
 @needs_m3
 def test_auto_keeps_m3_to_where_it_is_unbiased_and_its_bias_is_flagged():
     assert estimate(noisy(2), isa_bell(2), "ZZ").metadata["readout"] == "m3"
-    device = CliffordDevice(30, 0.001, 0.03)
-    estimator = ICZNEEstimator(CliffordSampler(device, 0), {"seed": 0, "num_twirls": 16})
+    device = uniform(30, 0.001, 0.03)
+    estimator = ICZNEEstimator(DeviceSampler(device, 0), {"seed": 0, "num_twirls": 16})
     job = estimator.run([(kicked_ising(30, 1, 0.0), "0" * 30)])
     assert job.result()[0].metadata["readout"] == "tensored"
     assert_close(job.result()[0].data, 1)

@@ -297,7 +297,7 @@ def test_cancel_save_and_resume_between_rounds(server, backend, tmp_path, kind):
     job.cancel()
     assert server.jobs["job-1"]["status"] == "CANCELLED"
     with pytest.warns(ICZNEWarning, match="short of the precision"):
-        assert job.reanalyze()[0].metadata["noise_factors"] == [1, 3]
+        assert job.reanalyze()[0].metadata["total_shots"] <= 3000
     job.save(tmp_path / "run")
     server.hold = False
     loaded = ICZNEJob.load(tmp_path / "run", Service(server)).resume()

@@ -11,14 +11,16 @@ import pytest
 from helpers import assert_close, bell, on_device
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from qiskit.primitives import StatevectorSampler
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEJobError
 from qiskit_iczne.execution import local
 from qiskit_iczne.execution.archive import MANIFEST
 
 DATA = Path(__file__).with_name("data")
-FINISHED, UNFINISHED = DATA / "finished-v1.iczne", DATA / "unfinished-v1.iczne"
+FINISHED, UNFINISHED = DATA / "finished-v2.iczne", DATA / "unfinished-v2.iczne"
 
 
 def assert_same(first, second):
@@ -62,19 +64,41 @@ def test_a_cancelled_simulation_resumes_to_the_same_values(monkeypatch):
     assert_same(job.resume().result(), estimator.run([(bell(), "ZI")]).result())
 
 
-def test_the_version_1_fixtures():
-    expected = json.loads((DATA / "finished-v1.json").read_text())
-    job = ICZNEJob.load(FINISHED)
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_fixtures_of_each_format(version):
+    expected = json.loads((DATA / f"finished-v{version}.json").read_text())
+    job = ICZNEJob.load(DATA / f"finished-v{version}.iczne")
     assert [result.data.evs.tolist() for result in job.result()] == expected["evs"]
-    for result, exact in zip(job.reanalyze("fidelity"), expected["exact"], strict=True):
-        assert_close(result.data, exact)
-    unfinished = ICZNEJob.load(UNFINISHED)
+    for method in ("auto", "fidelity"):
+        for result, exact in zip(job.reanalyze(method), expected["exact"], strict=True):
+            assert_close(result.data, exact)
+    unfinished = ICZNEJob.load(DATA / f"unfinished-v{version}.iczne")
     with pytest.raises(ICZNEJobError, match="resume"):
         unfinished.result()
     for result, exact in zip(
         unfinished.resume(AerSimulator()).result(), expected["exact"], strict=True
     ):
         assert_close(result.data, exact)
+
+
+def test_an_adaptive_run_of_format_1_goes_on_and_is_saved_whole(tmp_path):
+    model = NoiseModel(["rz", "sx", "x", "cx"])
+    model.add_all_qubit_quantum_error(depolarizing_error(0.02, 2), "cx")
+    job = ICZNEJob.load(DATA / "adaptive-v1.iczne").resume(AerSimulator(noise_model=model))
+    data = job.result()[0].data
+    assert data.stds <= 0.02
+    assert_close(data, -1)
+    job.save(tmp_path / "run")
+    assert_same(ICZNEJob.load(tmp_path / "run").reanalyze(), job.result())
+
+
+def test_an_experiment_pickled_by_the_first_release():
+    experiment = pickle.loads((DATA / "experiment-v1.pickle").read_bytes())
+    results = (
+        StatevectorSampler(seed=np.random.default_rng(0)).run(experiment.sampler_pubs).result()
+    )
+    assert experiment.analyze(results)[0].data.evs == pytest.approx(-1, abs=1e-6)
+    assert f"shots: {experiment.total_shots:,}" in experiment.summary()
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
@@ -132,7 +156,7 @@ def load(content, folder):
         (lambda: pickle.dumps({"evs": 1}), "not a saved"),
         (lambda: zipped({"notes.txt": "hello"}), "not a saved"),
         (lambda: with_manifest(lambda m: m.update(format="other")), "not a saved"),
-        (lambda: with_manifest(lambda m: m.update(version=2, pubs=None)), "version 2.*newer"),
+        (lambda: with_manifest(lambda m: m.update(version=3, pubs=None)), "version 3.*newer"),
         (
             lambda: with_manifest(
                 lambda m: m["pubs"][0]["settings"].update(shots_per_twirl=10**15)
@@ -163,7 +187,7 @@ def test_damage_is_refused_or_harmless(tmp_path, place, flip):
 
 
 @settings(max_examples=150)
-@given(data=st.data(), source=st.sampled_from([FINISHED, UNFINISHED]))
+@given(data=st.data(), source=st.sampled_from(sorted(DATA.glob("*.iczne"))))
 def test_an_edited_manifest_raises_nothing_but_value_errors(tmp_path, data, source):
     content = members(source)
     node = manifest = json.loads(content[MANIFEST])

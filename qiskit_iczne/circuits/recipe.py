@@ -12,10 +12,9 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BindingsArray, SamplerPub
 from qiskit.transpiler import Target
 
-from ..analysis.design import CALIBRATION, INVERTED, Design, calibration_patterns, group_by
+from ..data import Block, CircuitKind, Design, calibration_patterns, group_by
 from ..options import ICZNEOptions
-from .family import TYPICAL_SECONDS, Family, Style
-from .ledger import Block
+from .family import Family, Style
 from .products import Bindings
 from .template import FLIP, Template
 
@@ -31,14 +30,23 @@ def derive_seed(*parts: object) -> int:
     return int.from_bytes(digest.digest()) >> 1
 
 
-def make_style(qubits: tuple[int, ...], axes: np.ndarray, options: ICZNEOptions) -> Style:
+def make_style(
+    qubits: tuple[int, ...], axes: np.ndarray, options: ICZNEOptions, *, layered: bool
+) -> Style:
     """Return the style of a PUB's templates, given the axes of its bases."""
     final = qubits
     if not options.twirl and options.readout == "none":
         # Nothing calibrates a slot's noise away, so add only those that turn a qubit.
         final = tuple(np.array(qubits, int)[(axes > 1).any(axis=0)].tolist())
-    uniform = options.method == "auto"
-    return Style(qubits, final, options.twirl, options.twirl_neighbors, uniform, options.seed or 0)
+    return Style(
+        qubits=qubits,
+        final=qubits if layered else final,
+        twirl=options.twirl,
+        neighbors=options.twirl and options.twirl_neighbors,
+        uniform=options.method == "auto",
+        layered=layered,
+        seed=0 if layered else options.seed or 0,
+    )
 
 
 @dataclass
@@ -73,25 +81,27 @@ class Recipe:
 
     @cached_property
     def _layer_seconds(self) -> float:
-        return self.family.mean_property(self.target, "duration", TYPICAL_SECONDS) + _SLOT_SECONDS
+        return self.family.mean_duration(self.target) + _SLOT_SECONDS
 
-    def template(self, design: Design, factor: int, basis: int) -> Template:
-        """Return the template for the rows of a factor and basis."""
-        if basis == CALIBRATION:
-            return self.family.calibration()
-        return self.family.template(design.settings.noise_factors[factor], basis == INVERTED)
+    def template(self, design: Design, kind: CircuitKind, factor: int, variant: int) -> Template:
+        """Return the template of a `Block`."""
+        settings = design.settings
+        noise_factor = settings.factors_of(kind)[factor]
+        return self.family.template(kind, noise_factor, variant, settings.profile)
 
-    def row_cost(self, design: Design, factor: int, basis: int) -> np.ndarray:
+    def row_cost(self, design: Design, template: Template) -> np.ndarray:
         """Return one row's executions, control instructions and estimated seconds."""
-        template, shots = self.template(design, factor, basis), design.settings.shots_per_twirl
+        shots = design.settings.shots_per_twirl
         pause = (self.options.execution.rep_delay or _REP_DELAY) + _READOUT_SECONDS
         seconds = shots * (pause + template.depth * self._layer_seconds)
         return np.array([shots, template.instructions, seconds])
 
     def seed_of(self, block: Block) -> int:
         """Return the seed that a template's blocks share within one round."""
-        base = self.source.calibration_seed if block.kind == CALIBRATION else self.source.seed
-        return derive_seed(base, block.round, block.factor, block.kind)
+        calibrates = block.kind is CircuitKind.CALIBRATION
+        base = self.source.calibration_seed if calibrates else self.source.seed
+        variant = [block.variant] if block.variant else []
+        return derive_seed(base, block.round, block.factor, -block.kind, *variant)
 
     def sampler_pubs(
         self, design: Design, blocks: Sequence[Block], salt: int = 0
@@ -100,27 +110,31 @@ class Recipe:
         axes, settings = design.observables.axes, design.settings
         pubs: dict[int, SamplerPub] = {}
         shared: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-        factors, kinds = np.array([(block.factor, block.kind) for block in blocks]).T
-        # A factor's inverted circuit sorts before its expectation circuit.
-        for (factor, kind), members in group_by(factors, kinds):
-            template = self.template(design, factor, kind)
+        members_of: dict[tuple[CircuitKind, int, int], list[int]] = {}
+        for i, block in enumerate(blocks):
+            members_of.setdefault(block.template, []).append(i)
+        # An inverted circuit draws before the expectation circuit that may share its twirls.
+        for (kind, factor, variant), members in sorted(members_of.items(), reverse=True):
+            template = self.template(design, kind, factor, variant)
             sets = np.concatenate([blocks[i].sets for i in members])
             bases = np.concatenate([blocks[i].bases for i in members])
             rng = np.random.default_rng([self.seed_of(blocks[members[0]]), salt])
-            drawn = template.sites.sample(len(sets), rng)
-            if kind == CALIBRATION:
-                endings = FLIP * calibration_patterns(sets, len(settings.qubits))
+            drawn = template.sites.sample(len(sets), rng) * self.options.twirl
+            endings = np.zeros((len(sets), len(settings.qubits)), np.uint8)
+            if kind is CircuitKind.CALIBRATION:
+                endings += FLIP * calibration_patterns(sets, len(settings.qubits))
                 sets = np.zeros_like(sets)
-            elif kind == INVERTED:
-                endings = np.zeros((len(sets), len(settings.qubits)), np.uint8)
+            elif kind is CircuitKind.INVERTED:
                 shared[factor] = sets, drawn
+            elif kind is CircuitKind.SKELETON:
+                endings = endings + bases[:, None] + 1
             else:
                 endings = axes[bases]
                 if settings.method == "fidelity":
                     drawn = _twirls_of_inverted(sets, bases, *shared[factor])
             values = template.values(self.bindings, sets, endings, drawn)
             edges = np.cumsum([len(blocks[i].sets) for i in members])[:-1]
-            for i, part in zip(members.tolist(), np.split(values, edges), strict=True):
+            for i, part in zip(members, np.split(values, edges), strict=True):
                 bound = BindingsArray({template.names: part}, shape=len(part))
                 pubs[i] = SamplerPub(template.circuit, bound, settings.shots_per_twirl)
         return [pubs[i] for i in range(len(blocks))]

@@ -1,18 +1,31 @@
-"""The plain data that analysis works on: what was asked for, and what was sampled."""
+"""What the stages hand each other: what was asked for, what is to run, and what came back."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-#: In place of a basis, these mark the rows of inverted and of calibration circuits.
-INVERTED, CALIBRATION = -1, -2
 #: Letters of a term, as in ``SparseObservable.BitTerm``. The low two bits give the axis (1 Z, 2 X,
 #: 3 Y), and the high two pick the Pauli (0) or the projector on -1 (1) or on +1 (2).
 Z, ZERO = 0b0001, 0b1001
+#: A skeleton runs from eigenstates of each axis. They are its bases.
+SKELETON_BASES = 3
+
+
+class CircuitKind(IntEnum):
+    """What a circuit measures. Saved runs hold these numbers."""
+
+    EXPECTATION = 0  # The folded circuit U: the observables.
+    INVERTED = 1  # U, then U†: the paper's P0.
+    CALIBRATION = 2  # A basis state: the readout errors.
+    SKELETON = 3  # Some folded layers of U, then their inverse: how the noise scales.
+    ECHO = 4  # U†, then U, from an eigenstate of a basis: how fast each term decays.
 
 
 @dataclass(frozen=True)
@@ -44,10 +57,20 @@ class Observables:
         return axes
 
     @property
+    def is_pauli(self) -> np.ndarray:
+        """Shape (terms,): which terms have no projector."""
+        return self.terms.max(axis=1, initial=0) < 4
+
+    @property
     def mixed_values(self) -> np.ndarray:
         """Each term's value in the fully mixed state, which noise drives it to."""
         has_pauli = ((self.terms > 0) & (self.terms < 4)).any(axis=1)
         return np.where(has_pauli, 0.0, 0.5 ** np.count_nonzero(self.terms, axis=1))
+
+    @property
+    def echo_terms(self) -> np.ndarray:
+        """The terms with every projector turned to +1, the state that an echo returns to."""
+        return np.where(self.terms > 3, self.terms & 3 | 0b1000, self.terms)
 
     def select(self, which: np.ndarray) -> Observables:
         """Return some of the observables, with only the terms that they have."""
@@ -55,6 +78,31 @@ class Observables:
         used, columns = np.unique(rows.indices, return_inverse=True)
         coefficients = csr_array((rows.data, columns, rows.indptr), shape=(len(which), len(used)))
         return Observables(self.terms[used], self.bases[used], coefficients, self.constants[which])
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What is known of a circuit before it runs. Only the default method has one.
+
+    Attributes:
+        rate: The decay rate of a typical term, predicted from the errors that the device reports.
+        clifford: Whether all gates are twirled Clifford gates, so that a Pauli has a single decay.
+        depth: The number of layers.
+        late_start: The layers that a term spends on qubits that have not yet had a gate, for each
+            gate that it meets.
+        largest_layer: The greatest share of the predicted decay that one layer has.
+        skeleton: The first layer of the skeleton, and the one after its last. None if the budget
+            is too small for a skeleton and an echo.
+        inverted: Whether the inverted circuits run. They do not where P0 is out of reach.
+    """
+
+    rate: float
+    clifford: bool
+    depth: int
+    late_start: float
+    largest_layer: float
+    skeleton: tuple[int, int] | None
+    inverted: bool
 
 
 @dataclass(frozen=True)
@@ -71,6 +119,8 @@ class Settings:
         shot_cap: For an adaptive run, the most that a parameter set may spend. Otherwise None.
         calibration: The PUB whose rows hold this one's readout calibration, or None.
         shots_needed: An adaptive run's latest forecast of a parameter set's shots.
+        profile: None where gates are folded one by one: in the paper's methods, and in runs of
+            format 1.
     """
 
     method: str
@@ -86,6 +136,34 @@ class Settings:
     calibration: int | None
     circuit_metadata: dict[str, Any]
     shots_needed: int = 0
+    profile: Profile | None = None
+
+    @property
+    def has_skeleton(self) -> bool:
+        """Whether a skeleton and an echo run."""
+        return self.profile is not None and self.profile.skeleton is not None
+
+    @property
+    def has_inverted(self) -> bool:
+        """Whether the inverted circuits run."""
+        return self.method != "standard" and (self.profile is None or self.profile.inverted)
+
+    def factors_of(self, kind: CircuitKind) -> dict[int, float]:
+        """Return the factors that a kind of circuit runs at, by the numbers that its rows carry."""
+        if kind is CircuitKind.SKELETON:
+            return skeleton_factors(self.noise_factors) if self.has_skeleton else {}
+        if kind is CircuitKind.ECHO:
+            return {0: 1.0} if self.has_skeleton else {}
+        if kind is CircuitKind.CALIBRATION:
+            return {0: 1.0}
+        runs = kind is CircuitKind.EXPECTATION or self.has_inverted
+        return dict(sorted(enumerate(self.noise_factors), key=lambda pair: pair[1])) if runs else {}
+
+
+def skeleton_factors(noise_factors: Iterable[float]) -> dict[int, float]:
+    """Return 1 and the odd factors that enclose the given ones, by their numbers of folds."""
+    folds = {0} | {whole((f - 1) / 2) for f in noise_factors for whole in (math.floor, math.ceil)}
+    return {count: 2.0 * count + 1 for count in sorted(folds)}
 
 
 @dataclass(frozen=True)
@@ -115,18 +193,51 @@ class Design:
 
 
 @dataclass(frozen=True)
+class Block:
+    """One sampler PUB: some rows of one template.
+
+    Attributes:
+        pub: The Estimator PUB that it serves.
+        round: Counts from 0. Only adaptive runs have more than one.
+        batch: The sampler job that it goes in.
+        cycle: The stretch of its PUB's run.
+        factor: A key of `Settings.factors_of`.
+        variant: Which layers take the extra fold of a factor that is no odd integer.
+        sets: Shape (rows,): see `Samples`.
+        bases: Shape (rows,).
+    """
+
+    pub: int
+    round: int
+    batch: int
+    cycle: int
+    kind: CircuitKind
+    factor: int
+    variant: int
+    sets: np.ndarray
+    bases: np.ndarray
+
+    @property
+    def template(self) -> tuple[CircuitKind, int, int]:
+        """What tells its template from the others of its PUB."""
+        return self.kind, self.factor, self.variant
+
+
+@dataclass(frozen=True)
 class Samples:
     """One PUB's rows, in the order in which they ran. A row is one twirl of one circuit.
 
     Attributes:
         sets: Shape (rows,): the parameter set. For calibration, the number of the pattern.
-        factors: Shape (rows,): an index into the noise factors.
-        bases: Shape (rows,): the basis, or `INVERTED`, or `CALIBRATION`.
-        cycles: Shape (rows,): the stretch of the run, each of which holds every circuit.
+        kinds: Shape (rows,): a `CircuitKind`.
+        factors: Shape (rows,): a key of `Settings.factors_of`.
+        bases: Shape (rows,): the basis; 0 for inverted and calibration circuits.
+        cycles: Shape (rows,): the stretch of the run, each of which holds every noise factor.
         bits: Shape (rows, shots, bytes), packed as in ``BitArray``.
     """
 
     sets: np.ndarray
+    kinds: np.ndarray
     factors: np.ndarray
     bases: np.ndarray
     cycles: np.ndarray

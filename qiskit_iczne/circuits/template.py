@@ -26,6 +26,7 @@ from .products import Bindings, Products
 #: The register that every circuit measures into.
 REGISTER = "meas"
 #: What a final slot can end in: nothing, the turn from axis 1 (Z), 2 (X) or 3 (Y) to Z, or a flip.
+#: A first slot begins with the inverse.
 ENDINGS = np.array(
     [
         np.eye(2),
@@ -105,7 +106,7 @@ class Template:
         kind_of = np.select([unbound, flat, half & (not uniform)], [3, 0, 1], 2).tolist()
         kinds: list[tuple[list[Slot], list[int]]] = [([], []) for _ in range(5)]
         for slot, run in zip(slots, run_of, strict=True):
-            members, their_runs = kinds[4 if slot.final else kind_of[run]]
+            members, their_runs = kinds[4 if slot.first or slot.final else kind_of[run]]
             members.append(slot)
             their_runs.append(run)
 
@@ -122,6 +123,11 @@ class Template:
         self._unbound_products = Products([runs[i] for i in used])
         self._final_products = Products([runs[i] for i in self._final.runs])
         self._final_bits = np.searchsorted(qubits, [slot.qubit for slot in kinds[4][0]])
+        ends = np.array([(slot.first, slot.final) for slot in kinds[4][0]], bool).reshape(
+            -1, 2, 1, 1
+        )
+        self._openings = np.where(ends[:, 0], ENDINGS.conj().mT[:, None, None], np.eye(2))
+        self._endings = np.where(ends[:, 1], ENDINGS[:, None, None], np.eye(2))
         self._free = sum(group.size for group in groups)
         return [(sequence, kind[0]) for sequence, kind in zip(sequences, kinds, strict=True)]
 
@@ -207,7 +213,7 @@ class Template:
         distinct, which = np.unique(sets, return_inverse=True)
         unbound = euler_angles(self._unbound_products.matrices(bindings, distinct))
         final = self._final_products.matrices(bindings, distinct)
-        final = euler_angles(ENDINGS[:, None, None] @ final)  # (endings, sets, slots, 3)
+        final = euler_angles(self._endings @ final @ self._openings)  # (endings, sets, slots, 3)
         slots = np.arange(len(self._final_bits))
         for group, euler in (
             (self._unbound, unbound[which][:, self._unbound.runs]),

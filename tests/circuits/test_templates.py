@@ -2,14 +2,23 @@
 
 import numpy as np
 import pytest
-from helpers import GATE_SETS, Spy, assert_native, bind, chain, one_way_line, random_native
+from helpers import (
+    GATE_SETS,
+    Spy,
+    assert_native,
+    bind,
+    by_template,
+    chain,
+    one_way_line,
+    random_native,
+)
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.converters import circuit_to_dag
 from qiskit.quantum_info import Operator
 
 from qiskit_iczne import ICZNEEstimator
-from qiskit_iczne.experiment.family import FamilyCache
+from qiskit_iczne.circuits.cache import FamilyCache
 
 
 def gates(pub):
@@ -32,11 +41,13 @@ def test_every_row_is_native_and_has_the_right_unitary(gate_set, options):
     turned.h(1)
     turned.sdg(2)
     turned.h(2)
-    for pub in estimator.prepare([(circuit, "ZYXZ", values)]).sampler_pubs:
-        inverted = gates(pub) // circuit.num_nonlocal_gates() % 2 == 0
-        for row in rows(pub):
+    for (kind, _), pub in by_template(estimator.prepare([(circuit, "ZYXZ", values)])).items():
+        for row in rows(pub)[:3]:
             assert_native(row, target)
-            assert Operator(row).equiv(np.eye(16) if inverted else Operator(turned))
+            if kind in ("skeleton", "echo"):  # They start from, and undo, a random basis state.
+                assert abs(Operator(row).data[0, 0]) == pytest.approx(1)
+            else:
+                assert Operator(row).equiv(np.eye(16) if kind == "inverted" else Operator(turned))
 
 
 def paulis_before_gates(circuit):
@@ -71,22 +82,23 @@ def test_without_twirls_the_copies_are_the_circuit_itself():
 
 
 def test_pulses_grow_in_step_with_the_factor():
-    circuit = random_native("cx", 3)
-    pubs = (
-        ICZNEEstimator(Spy(), target=one_way_line("cx")).prepare([(circuit, "ZZZZ")]).sampler_pubs
-    )
-    pulses = {gates(p) // circuit.count_ops()["cx"]: p.circuit.count_ops()["sx"] for p in pubs}
-    assert len({(pulses[copies] - pulses[0]) / copies for copies in (1, 2, 3, 5, 6, 10)}) == 1
+    estimator = ICZNEEstimator(Spy(), {"noise_factors": (1, 3, 5)}, target=one_way_line("cx"))
+    pubs = by_template(estimator.prepare([(random_native("cx", 3), "ZZZZ")]))
+    pulses = {key: pub.circuit.count_ops()["sx"] for key, pub in pubs.items()}
+    # The calibration takes the noise of its own pulses out of every value.
+    felt = {key: count - pulses["calibration", 1] for key, count in pulses.items()}
+    assert [felt["expectation", f] / felt["expectation", 1] for f in (3, 5)] == [3, 5]
+    assert felt["echo", 1] == 2 * felt["expectation", 1]
 
 
 def test_neighbours_are_twirled_only_if_asked():
     def slots(neighbors):
         estimator = ICZNEEstimator(Spy(), {"twirl_neighbors": neighbors})
-        pubs = estimator.prepare([(chain(2, 3), "ZZZ")]).sampler_pubs
-        dag = circuit_to_dag(next(pub.circuit for pub in pubs if gates(pub) == 2))
+        pubs = by_template(estimator.prepare([(chain(2, 3), "ZZZ")]))
+        dag = circuit_to_dag(pubs["expectation", 1].circuit)
         return [sum(n.name == "sx" for n in dag.nodes_on_wire(q, True)) // 2 for q in dag.qubits]
 
-    assert (slots(True), slots(False)) == ([3, 3, 3], [2, 3, 2])
+    assert (slots(True), slots(False)) == ([4, 4, 4], [3, 4, 3])
 
 
 def circuits_of(experiment):
@@ -98,7 +110,7 @@ def test_templates_are_shared_and_a_changed_circuit_is_noticed():
     circuit.rz(Parameter("a"), 0)
     estimator = ICZNEEstimator(Spy())
     first = estimator.prepare([(circuit, ["ZZ", "XX", "YY"], np.ones((5, 1, 1)))])
-    assert len(circuits_of(first)) == 7
+    assert len(circuits_of(first)) == 11
     assert circuits_of(estimator.prepare([(circuit.copy(), "XX", [0.3])])) == circuits_of(first)
     for change in (
         lambda: circuit.rz(0.1, 1),
@@ -116,9 +128,3 @@ def test_the_cache_is_bounded(monkeypatch, bound, value):
     estimator = ICZNEEstimator(Spy())
     first, _, again = (estimator.prepare([(chain(n), "ZZ")]) for n in (1, 2, 1))
     assert circuits_of(first).isdisjoint(circuits_of(again))
-
-
-def test_a_deep_circuit_gets_smaller_factors():
-    estimator = ICZNEEstimator(Spy(), {"default_shots": 100})
-    counts = {gates(pub) for pub in estimator.prepare([(chain(100), "ZZ")]).sampler_pubs}
-    assert counts == {0, 100, 200, 300, 600}

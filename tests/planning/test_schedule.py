@@ -7,8 +7,8 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import PauliList
 
 from qiskit_iczne import ICZNEEstimator
-from qiskit_iczne.experiment.budget import apportion
-from qiskit_iczne.experiment.observables import group_terms
+from qiskit_iczne.circuits.observables import group_terms
+from qiskit_iczne.planning.orders import apportion
 
 ALL_CIRCUITS = {1, 3, 5, 2, 6, 10}
 
@@ -54,7 +54,9 @@ def test_jobs_fit_the_limits_and_hold_every_circuit(limit, sets, method, precisi
     )
     for batch in ([experiment.sampler_pubs[i] for i in batch] for batch in experiment.batches):
         assert len({pub.shots for pub in batch}) == 1
-        assert {pub.circuit.num_nonlocal_gates() for pub in batch} >= ALL_CIRCUITS
+        assert {pub.circuit.num_nonlocal_gates() for pub in batch} >= (
+            ALL_CIRCUITS if method == "fidelity" else {1, 3, 5}
+        )
         costs = {"rz": 1, "sx": 2, "cx": 5, "measure": 10, "barrier": 0}
         used = {
             "job_executions": sum(pub.size * pub.shots for pub in batch),

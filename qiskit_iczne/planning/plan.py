@@ -12,22 +12,24 @@ import numpy as np
 from qiskit.primitives import EstimatorPub
 from qiskit.transpiler import Target
 
-from ..analysis.design import INVERTED, Design, Settings, group_by
 from ..analysis.readout import choose_readout
+from ..circuits.cache import FamilyCache
+from ..circuits.family import read_unitary
+from ..circuits.layered_family import LayeredFamily
+from ..circuits.observables import read_observables
+from ..circuits.products import Bindings
+from ..circuits.recipe import Recipe, Source, derive_seed, make_style
+from ..data import CircuitKind, Design, Settings, group_by
 from ..exceptions import CircuitError, ICZNEWarning
 from ..options import ICZNEOptions
 from ..passes.fold import realised_factor
 from ..passes.operations import Op, qubits_in_use
-from .budget import basis_shares, factor_shares, make_budget, share_rows
-from .checks import check_precision, coerce_pub, list_pubs, naming_pub, plain_json
-from .family import TYPICAL_ERROR, Family, FamilyCache, read_unitary
-from .ledger import check_method
-from .observables import read_observables
-from .recipe import Recipe, Source, derive_seed, make_style
-from .schedule import Order, tabulate
+from .budget import Budget, make_budget
+from .checks import check_method, check_precision, coerce_pub, list_pubs, naming_pub, plain_json
+from .first_round import FirstRound, plan_first_round
+from .orders import Circuit, Order, basis_shares, list_circuits, spread_shots, whole_rows
 
-#: A circuit is deep if its gates' errors sum to more than this on an average qubit.
-DEEP = 0.25
+PAPER_FACTORS = (1.0, 3.0, 5.0)
 
 
 @dataclass(frozen=True)
@@ -60,14 +62,11 @@ def _check_options(options: ICZNEOptions) -> None:
         _within(options.num_twirls, "twirls", "twirls of a circuit", options)
 
 
-def _noise_factors(gates: int, load: float, options: ICZNEOptions) -> tuple[float, ...]:
-    asked = options.noise_factors
+def _realised_factors(gates: int, options: ICZNEOptions) -> tuple[float, ...]:
+    """Return the factors that were asked for, or else the paper's, as so many gates reach them."""
     if gates == 0:
         return (1.0,)
-    if asked == "auto":
-        # Factor 5 would leave a deep circuit no signal. An adaptive run adds its own factors.
-        short = options.adaptive or (options.method == "auto" and load > DEEP)
-        asked = (1.0, 3.0) if short else (1.0, 3.0, 5.0)
+    asked = PAPER_FACTORS if options.noise_factors == "auto" else options.noise_factors
     factors = tuple(sorted({realised_factor(gates, factor) for factor in asked}))
     if len(factors) < len(asked):
         text = (
@@ -77,8 +76,6 @@ def _noise_factors(gates: int, load: float, options: ICZNEOptions) -> tuple[floa
         if len(factors) == 1:
             raise ValueError(text)
         warnings.warn(text, ICZNEWarning, stacklevel=6)
-    copies = sum(factors) * (1 if options.method == "standard" else 3)
-    _within(round(gates * copies), "gates", "two-qubit gates in its folded circuits", options)
     return factors
 
 
@@ -102,6 +99,22 @@ def _check_device(ops: Sequence[Op], qubits: Sequence[int], recipe: Recipe) -> N
                 raise CircuitError(f"The target cannot measure qubit {qubit}. Use other qubits.")
 
 
+def _first_rows(
+    settings: Settings, bases: dict[int, float], budget: Budget, first: FirstRound | None
+) -> dict[Circuit, int]:
+    """Return the rows of a parameter set that needs these bases, with these shares."""
+    total, circuits = budget.rows[len(bases)], list_circuits(settings, list(bases))
+    if first is not None:
+        allocation = first.allocation(total * budget.shots_per_twirl, len(bases))
+        return whole_rows(total, spread_shots(allocation, settings, bases))
+    if settings.method == "auto":  # Nothing is folded, so the inverted circuit only gives P0.
+        shares = {
+            c: bases[c.basis] if c.kind is CircuitKind.EXPECTATION else 0.05 for c in circuits
+        }
+        return whole_rows(total, shares)
+    return dict.fromkeys(circuits, total // len(circuits))
+
+
 def _plan_pub(
     pub: EstimatorPub,
     values: np.ndarray,
@@ -112,11 +125,9 @@ def _plan_pub(
 ) -> tuple[Design, Recipe, Order]:
     ops, gates = read_unitary(pub.circuit, target)
     observables, qubits = read_observables(pub.observables, qubits_in_use(ops))
-    family = cache.get(ops, gates, make_style(qubits, observables.axes, options))
-    # The errors that the target reports, summed on an average qubit. They only guide the budget.
-    error = family.mean_property(target, "error", TYPICAL_ERROR)
-    load = 2 * family.gate_count * error / max(len(qubits), 1)
-    factors = _noise_factors(family.gate_count, load, options)
+    style = make_style(qubits, observables.axes, options, layered=options.method == "auto")
+    family = cache.get(ops, gates, style)
+    factors = _realised_factors(family.step_count, options)
     set_of, observable_of = (
         np.broadcast_to(np.arange(part.size).reshape(part.shape), pub.shape).copy()
         for part in (pub.parameter_values, pub.observables)
@@ -127,35 +138,44 @@ def _plan_pub(
         sets_of.setdefault(tuple(observable_of.ravel()[entries].tolist()), []).append(number)
     chosen = {which: observables.select(np.array(which)) for which in sets_of}
     shares = {which: basis_shares(part) for which, part in chosen.items() if len(part.terms)}
-    basis_counts = sorted({len(bases) for bases, _ in shares.values()})
-    budget = make_budget(pub.precision, options, len(factors), basis_counts)
+    budget = make_budget(pub.precision, options, factors, sorted({*map(len, shares.values())}))
+    first = None
+    if isinstance(family, LayeredFamily) and family.step_count and shares:
+        first = plan_first_round(
+            family,
+            observables,
+            qubits,
+            Bindings(pub.circuit.parameters, values),
+            target,
+            options,
+            factors=None if options.noise_factors == "auto" else factors,
+            shots=max(budget.rows.values()) * budget.shots_per_twirl,
+            lean=budget.lean,
+        )
+        factors = first.factors
+    copies = family.step_count * sum(factors) * (1 if options.method == "standard" else 3)
+    _within(round(copies), "gates", "two-qubit gates in its folded circuits", options)
 
-    tables = [np.zeros((0, 4), int)]
-    for which, (bases, weights) in shares.items():
-        columns = [*bases, INVERTED][: len(bases) + (options.method != "standard")]
-        total, shape = budget.rows[len(bases)], (len(factors), len(columns))
-        if options.method == "auto":
-            cone = family.light_cones.sum(axis=1).mean()
-            rows = share_rows(total, factor_shares(factors, 1.5 * load, cone), weights)
-        else:
-            rows = np.full(shape, total // (shape[0] * shape[1]))
-        tables += [tabulate(number, columns, rows) for number in sets_of[which]]
-    order = Order(np.vstack(tables), range(budget.calibration_rows))
-
+    profile = first.profile if first else None
     settings = Settings(
         method=options.method,
         readout=choose_readout(options.readout, len(qubits)),
         drop_bursts=options.drop_bursts,
         qubits=qubits,
         noise_factors=factors,
-        fold_errors=tuple(map(family.fold_error, factors)),
+        fold_errors=tuple(family.fold_error(factor, profile) for factor in factors),
         precision=budget.precision,
         shots=budget.shots,
         shots_per_twirl=budget.shots_per_twirl,
         shot_cap=budget.cap,
         calibration=None,
         circuit_metadata=plain_json(pub.circuit.metadata),
+        profile=profile,
     )
+    rows_by_set: dict[int, dict[Circuit, int]] = {}
+    for which, bases in shares.items():
+        rows_by_set |= dict.fromkeys(sets_of[which], _first_rows(settings, bases, budget, first))
+    order = Order.of(rows_by_set, range(budget.calibration_rows))
     design = Design(settings, observables, family.light_cones, set_of, observable_of)
     check_method(options.method, design)
     source = Source(
@@ -171,10 +191,18 @@ def _plan_pub(
 
 def count_angles(order: Order, design: Design, recipe: Recipe) -> float:
     """Estimate the parameter values that an order sends."""
-    _, factors, bases, rows = order.circuits.T
-    copies = np.array(design.settings.noise_factors)[factors] * np.where(bases == INVERTED, 2, 1)
-    slots = 2 * recipe.family.gate_count * copies * recipe.options.twirl
-    return 3 * float(rows @ (slots + len(design.settings.qubits)))
+    settings, total = design.settings, 0.0
+    for (kind, factor), where in group_by(order.kinds, order.factors):
+        copies = settings.factors_of(CircuitKind(kind))[factor] * (
+            1 + (kind != CircuitKind.EXPECTATION)
+        )
+        if kind == CircuitKind.SKELETON and settings.profile and settings.profile.skeleton:
+            copies *= len(range(*settings.profile.skeleton)) / settings.profile.depth
+        slots = (
+            2 * recipe.family.step_count * copies * (recipe.options.twirl or bool(settings.profile))
+        )
+        total += 3 * float(order.rows[where].sum()) * (slots + len(settings.qubits))
+    return total
 
 
 def make_plan(
@@ -202,19 +230,20 @@ def make_plan(
             design, recipe, order = _plan_pub(
                 pub, values, (entropy, number), target, options, cache
             )
-            settings, rows = design.settings, order.circuits[:, 3]
+            settings, rows = design.settings, order.rows
             if len(rows) and order.calibration:
                 # An adaptive PUB calibrates on its own, since it may need more than the others.
                 key = recipe.source.calibration_seed, order.calibration
                 owner = owners.setdefault(key, index)
                 design = replace(design, settings=replace(settings, calibration=owner))
-                order = order if owner == index else Order(order.circuits, range(0))
+                order = order if owner == index else replace(order, calibration=range(0))
             if len(rows):
                 plan.orders[index] = order
                 shots += (float(rows.sum()) + len(order.calibration)) * settings.shots_per_twirl
                 angles += count_angles(order, design, recipe)
                 _within(shots, "shots", "shots", options)
-                _within(int(rows.max()), "twirls", "twirls of a circuit", options)
+                if options.num_twirls == "auto":
+                    _within(int(rows.max()), "twirls", "twirls of a circuit", options)
                 _within(angles, "angles", "parameter values", options)
         plan.designs.append(design)
         plan.recipes.append(recipe)
@@ -226,5 +255,7 @@ def restore_recipe(
 ) -> Recipe:
     """Return the recipe of a saved PUB."""
     ops, gates = read_unitary(source.circuit, target)
-    style = make_style(design.settings.qubits, design.observables.axes, options)
-    return Recipe(source, Family(ops, gates, style), target, options)
+    settings = design.settings
+    layered = settings.profile is not None
+    style = make_style(settings.qubits, design.observables.axes, options, layered=layered)
+    return Recipe(source, FamilyCache().get(ops, gates, style), target, options)

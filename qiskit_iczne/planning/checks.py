@@ -13,6 +13,7 @@ from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import EstimatorPub
 
+from ..data import Design
 from ..exceptions import CircuitError
 
 _SHAPE = "A PUB is (circuit, observables), optionally followed by parameter values and a precision."
@@ -73,6 +74,21 @@ def coerce_pub(pub: Any, precision: float | None) -> tuple[EstimatorPub, np.ndar
             "Give finite values."
         )
     return pub, values
+
+
+def check_method(method: str, design: Design) -> None:
+    """Raise `ValueError` unless a method can fit the samples of a design."""
+    settings = design.settings
+    if method != "standard" and settings.method == "standard":
+        raise ValueError(
+            f"method={method!r} needs inverted circuits, and a run with method='standard' has "
+            "none. Run it again with this method."
+        )
+    if method == "standard" and len(settings.noise_factors) == 2:
+        raise ValueError(
+            "method='standard' fits three parameters, so it needs three distinct noise_factors, "
+            f"not {settings.noise_factors}. Add one, or use method='auto'."
+        )
 
 
 def plain_json(value: Any) -> Any:

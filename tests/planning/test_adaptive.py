@@ -2,9 +2,12 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import Spy, assert_close, bell, chain, codes, estimate, noisy, on_device
+from helpers import Spy, assert_close, bell, codes, estimate, noisy, on_device
+from pauli_devices import uniform
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
+from simulator import DeviceSampler
+from wide_circuits import kicked_ising
 
 from qiskit_iczne import ICZNEEstimator, ICZNEWarning
 
@@ -21,13 +24,20 @@ def test_the_precision_is_delivered(kind):
     assert np.sqrt(np.mean(np.square(errors))) < 0.015 * (1 + 3 * 0.16)
 
 
-def test_factors_follow_the_noise():
-    def factors(error):
-        options = {"adaptive": True, "total_shots": 10**7, "precision": 0.01 + 3 * error}
-        return estimate(noisy(2, error), chain(40), "ZZ", **options).metadata["noise_factors"]
+def test_strong_noise_that_was_not_reported_brings_in_smaller_factors():
+    estimator, pub, exact = on_device("ising", error=0.05, adaptive=True, total_shots=10**6)
+    result = estimator.run([pub], precision=0.05).result()[0]
+    assert result.metadata["noise_factors"][1] < 3
+    assert_close(result.data, exact)
 
-    assert max(factors(0.0005)) > 5
-    assert factors(0.014) in ([1, 1.5, 3], [1, 2, 3])
+
+def test_the_precision_is_reached_where_little_signal_is_left():
+    circuit, device = kicked_ising(5, 24), uniform(5, 0.012, 0.01)
+    options = {"adaptive": True, "total_shots": 10**6, "target": device.target}
+    data = estimate(DeviceSampler(device, 0), circuit, "IIIIZ", precision=0.02, **options).data
+    assert data.evs_noise_factors[0] == pytest.approx(0.4, abs=0.03)
+    assert data.stds <= 0.02
+    assert_close(data, 1, 3)
 
 
 def test_every_round_counts_and_each_set_stops_on_its_own():
@@ -65,7 +75,7 @@ def test_it_stops_early_with_an_estimate(cap):
     with pytest.warns(ICZNEWarning, match=r"would take about [\d,]+ shots"):
         result = estimator.run([pub], precision=0.002).result()[0]
     assert not result.data.reliable
-    assert result.metadata["total_shots"] <= max(cap // 4, 4)
+    assert result.metadata["total_shots"] <= max(cap // 4, 19)  # A shot for each circuit.
     assert result.metadata["shots_needed"] > cap
 
 

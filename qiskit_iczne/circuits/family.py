@@ -1,10 +1,9 @@
-"""One circuit's folded, inverted and calibration templates, and the cache that keeps them."""
+"""One circuit's templates, folded gate by gate as in the paper."""
 
 from __future__ import annotations
 
 import hashlib
-import threading
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,16 +12,17 @@ import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.transpiler import Target
 
+from ..data import CircuitKind, Profile
 from ..exceptions import CircuitError
 from ..passes.append_inverse import append_inverse
 from ..passes.fold import count_folds, fold, foldable
 from ..passes.gate_set import GateSet
 from ..passes.operations import Kind, Op, read, require_unitary, split_readout
-from ..passes.twirl_plan import plan_no_twirls, plan_twirls
+from ..passes.twirl_plan import Sites, Slot, plan_no_twirls, plan_twirls
 from .template import Template
 
-#: What a two-qubit gate is assumed to be like where the target does not say.
-TYPICAL_ERROR, TYPICAL_SECONDS = 0.005, 3e-7
+#: How long a two-qubit gate is assumed to take where the target does not say.
+TYPICAL_SECONDS = 3e-7
 #: The relative spread of an observable's sensitivity among successive gates of a pair.
 _GATE_VARIATION = 0.2
 
@@ -55,7 +55,8 @@ class Style:
         qubits: The qubits to measure.
         final: Those of them that end in a slot.
         uniform: See `Template`.
-        seed: Fixes the gates of a fractional fold.
+        layered: Fold whole layers, as `LayeredFamily` does.
+        seed: Fixes the gates of a fractional fold, unless it is `layered`.
     """
 
     qubits: tuple[int, ...]
@@ -63,6 +64,7 @@ class Style:
     twirl: bool
     neighbors: bool
     uniform: bool
+    layered: bool
     seed: int
 
 
@@ -79,9 +81,9 @@ class Family:
                 narrowed[op] = gates.barrier(inside) if inside else None
         self._ops = [kept for op in ops if (kept := narrowed.get(op, op))]
         self._positions = foldable(self._ops)
-        #: How many gates can be folded.
-        self.gate_count = len(self._positions)
-        self._templates: dict[tuple[float, bool] | None, Template] = {}
+        #: How many steps can be folded.
+        self.step_count = len(self._positions)
+        self._templates: dict[Hashable, Template] = {}
 
     @property
     def size(self) -> int:
@@ -109,38 +111,49 @@ class Family:
         bits = [[reach[qubit] >> bit & 1 for bit in range(len(qubits))] for qubit in qubits]
         return np.array(bits, bool).reshape(len(qubits), len(qubits))
 
-    def mean_property(self, target: Target | None, name: str, typical: float) -> float:
-        """Return the mean error or duration that a target reports for the foldable gates."""
+    def mean_duration(self, target: Target | None) -> float:
+        """Return the mean duration that a target reports for the foldable gates."""
         total = 0.0
         for op, count in Counter(self._ops[position] for position in self._positions).items():
             known = None if target is None else target[op.name].get(op.qubits)
-            value = getattr(known, name, None)
-            total += count * (typical if value is None else value)
-        return total / max(self.gate_count, 1)
+            seconds = getattr(known, "duration", None)
+            total += count * (TYPICAL_SECONDS if seconds is None else seconds)
+        return total / max(len(self._positions), 1)
 
-    def fold_error(self, factor: float) -> float:
-        """Return a factor's standard error from folding some gates and not others."""
-        if not self.gate_count:
+    def variants(self, factor: float) -> int:
+        """Return how many expectation circuits share a factor's rows."""
+        return 1
+
+    def fold_error(self, factor: float, profile: Profile | None) -> float:
+        """Return a factor's standard error from folding some steps more often than others."""
+        if not self.step_count:
             return 0.0
-        share = count_folds(self.gate_count, factor) % self.gate_count / self.gate_count
-        near = self.gate_count * min(1, 4 / len(self._style.qubits))  # A local term feels these.
-        return float(2 * _GATE_VARIATION * np.sqrt(share * (1 - share) / near))
+        variants, folds = self.variants(factor), count_folds(self.step_count, factor)
+        share = variants * folds % self.step_count / self.step_count
+        near = self.step_count * min(1, 4 / len(self._style.qubits))  # A local term feels these.
+        error = 2 * _GATE_VARIATION * np.sqrt(share * (1 - share) / near) / variants
+        # Variants that differ much in noise decay more slowly, together, than their mean noise.
+        mixing = profile.rate * profile.largest_layer**2 / 2 if profile and variants > 1 else 0
+        return float(np.hypot(error, mixing))
 
-    def calibration(self) -> Template:
-        """Return the template that prepares basis states with the pulses of a final slot."""
-        if None not in self._templates:
-            qubits = self._style.qubits
-            plan = plan_no_twirls([], qubits)
-            self._templates[None] = Template(*plan, self._gates, qubits, uniform=True)
-        return self._templates[None]
+    def template(
+        self, kind: CircuitKind, factor: float, variant: int, profile: Profile | None
+    ) -> Template:
+        """Return a kind of circuit at a noise factor."""
+        window = profile.skeleton if profile and kind is CircuitKind.SKELETON else None
+        key = kind, factor, variant, window
+        if key not in self._templates:
+            style = self._style
+            if kind is CircuitKind.CALIBRATION:  # Basis states, with the pulses of a final slot.
+                plan = plan_no_twirls([], style.qubits)
+            else:
+                plan = self._plan(*key)
+            self._templates[key] = Template(*plan, self._gates, style.qubits, uniform=style.uniform)
+        return self._templates[key]
 
-    def template(self, factor: float, inverted: bool) -> Template:
-        """Return the expectation or the inverted circuit at a noise factor."""
-        if (factor, inverted) not in self._templates:
-            self._templates[factor, inverted] = self._build(factor, inverted)
-        return self._templates[factor, inverted]
-
-    def _build(self, factor: float, inverted: bool) -> Template:
+    def _plan(
+        self, kind: CircuitKind, factor: float, variant: int, window: tuple[int, int] | None
+    ) -> tuple[list[Op | Slot], Sites]:
         gates, style = self._gates, self._style
         rng = np.random.default_rng(style.seed)  # The same folds for both circuits.
         ops, _ = fold(
@@ -152,13 +165,11 @@ class Family:
             rng=rng,
             fenced=not style.twirl,
         )
-        if inverted:
+        if kind is CircuitKind.INVERTED:
             ops, _ = append_inverse(_without_last_gates(ops) if style.twirl else ops, gates)
         if style.twirl:
-            plan = plan_twirls(ops, gates, neighbors=style.neighbors, final=style.final)
-        else:
-            plan = plan_no_twirls(ops, style.final)
-        return Template(*plan, gates, style.qubits, uniform=style.uniform)
+            return plan_twirls(ops, gates, neighbors=style.neighbors, final=style.final)
+        return plan_no_twirls(ops, style.final)
 
 
 def _without_last_gates(ops: Sequence[Op]) -> list[Op]:
@@ -175,37 +186,3 @@ def _without_last_gates(ops: Sequence[Op]) -> list[Op]:
             closed.update(op.qubits)
         kept.append(op)
     return kept[::-1]
-
-
-class FamilyCache:
-    """The most recent families, found by their circuits' content, so a changed circuit misses."""
-
-    MAX_FAMILIES, MAX_INSTRUCTIONS = 32, 2_000_000
-
-    def __init__(self) -> None:
-        self._families: OrderedDict[Hashable, Family] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return type(self), ()
-
-    def get(self, ops: Sequence[Op], gates: GateSet, style: Style) -> Family:
-        """Return the family of a circuit, from the cache if it is there."""
-        content = {op: (op.signature, op.qubits) for op in set(ops)}
-        neighbours = tuple(frozenset(gates.coupled.get(qubit, ())) for qubit in style.qubits)
-        device = len(gates.wires), frozenset(gates.names), neighbours
-        key = tuple(map(content.__getitem__, ops)), device, style
-        with self._lock:
-            if key not in self._families:
-                self._families[key] = Family(ops, gates, style)
-            self._families.move_to_end(key)
-            return self._families[key]
-
-    def trim(self) -> None:
-        """Forget the oldest families until the rest fit the bounds."""
-        with self._lock:
-            size = sum(family.size for family in self._families.values())
-            while len(self._families) > self.MAX_FAMILIES or size > self.MAX_INSTRUCTIONS:
-                size -= self._families.popitem(last=False)[1].size
-                if not self._families:
-                    break

@@ -9,7 +9,7 @@ import rustworkx
 from qiskit.primitives import ObservablesArray
 from scipy.sparse import csr_array
 
-from ..analysis.design import Observables
+from ..data import Observables
 
 #: Up to so many terms, colouring their conflict graph is cheap enough to try.
 _MAX_GRAPH = 600

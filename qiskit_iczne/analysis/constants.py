@@ -1,0 +1,68 @@
+"""The default method's tuned constants, all in one place. docs/method.md gives their symbols.
+
+They were chosen on the benchmark's tuning circuits. Changing any one by a third moves the errors of
+a suite by less than 6%. Coverage depends most on OTHERS, OTHERS_SPREAD and the bends.
+"""
+
+#: The degrees of freedom of every heavy-tailed prior.
+TAILS = 4.0
+
+# A term's curve.
+
+#: The prior width of a term's noiseless value. It matters only once the signal is nearly lost.
+VALUE_WIDTH = 1.5
+#: Rates that would put a term's noiseless value this far outside its range are ruled out. The
+#: second is for a Pauli in a Clifford circuit: that lies at an end, so a tight bound would bias it.
+RANGE_MARGIN, CLIFFORD_RANGE_MARGIN = 0.05, 0.5
+#: A factor with so many twirls has half a say in its own variance, and all factors the other half.
+STEADY_TWIRLS = 100
+#: A term's rate is a mean over Pauli paths, whose relative variance bends its curve. All terms have
+#: one of these bends, each as likely as the others, and depart from it by the width.
+BENDS, BEND_WIDTH = (0.0, 0.06, 0.14), 0.04
+#: The size of a term's other decays, which may have any sign, and their rates' relative variance.
+OTHERS, OTHERS_SPREAD = 0.17, 0.3
+#: The inverse of a gate may hurt a term more or less than the gate does, which no folded or
+#: inverted circuit can show. This share of the exponent is allowed for that.
+ASYMMETRY = 0.015
+#: The share of the model's variance that terms of like sign have in common.
+SHARED_ERROR = 0.6
+
+# A term's rate, against that of its echo. All are logarithms of ratios.
+
+#: The typical offset, its width for all terms together, and its width for each term alone.
+RATE_OFFSET, COMMON_RATE_WIDTH, OWN_RATE_WIDTH = -0.1, 0.12, 0.06
+#: The width for all terms together in a Clifford circuit, where the echo is exact but for its ends.
+CLIFFORD_RATE_WIDTH = 0.003
+#: The noise of a waiting qubit against a gate's. It widens the above where qubits start late.
+WAITING = 0.3
+#: The width of the echo's rate about what the device's reported errors predict.
+PREDICTION_WIDTH = 0.8
+#: Terms share shots and gates, so all of them together count as at most so many independent ones.
+INDEPENDENT_TERMS = 8
+
+# The noise at each factor, as ln(noise / factor).
+
+#: The prior chance that folding misses the factor on the device, on one axis alone, and on some
+#: qubits alone.
+MISS_CHANCE, AXIS_MISS_CHANCE, LOCAL_MISS_CHANCE = 0.4, 0.2, 0.03
+#: The width of a miss at factor 3.
+MISS_WIDTH = 0.5
+#: Factors miss together, except for this share of each one's miss.
+IRREGULARITY = 0.12
+#: A term weighs the gates otherwise than the skeleton, so it follows a miss only within this share.
+MISMATCH = 0.08
+#: A bit that is a sum of decays reads too low a factor, by about this share of -ln z.
+RULER_BEND = 0.05
+
+# Flags.
+
+#: Standard errors by which a quantity must differ from zero to count as seen.
+SEEN = 3.0
+#: The noise counts as not amplified below this share of the growth that was asked for.
+MIN_GROWTH = 0.15
+#: The χ² from which a term's values contradict the model.
+CONTRADICTION = 30.0
+#: A term is lost if its standard error is more than this share of its range.
+LOST = 0.125
+#: A lost term that keeps this share of its signal, or more, lacks shots and not signal.
+SIGNAL_KEPT = 0.25

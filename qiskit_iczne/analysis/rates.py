@@ -1,0 +1,105 @@
+"""What the echo says of each term's decay rate k, before the term's own values are looked at.
+
+The echo runs U† and then U from an eigenstate of a term, which returns with about exp(-2k). That is
+exact in a Clifford circuit, and a guide in any other.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data import Profile
+from . import constants
+from .measured import Measured
+from .priors import log_student, normalized, student_width
+
+#: The rates that an echo is compared with, besides those close to its own.
+_LOG_RATES = np.linspace(np.log(1e-5), np.log(15), 60)
+_NEARBY = np.linspace(-4, 4, 25)
+
+
+@dataclass(frozen=True)
+class RatePrior:
+    """ln k is ln `rate`, plus an offset common to all terms and one of each term's own.
+
+    Attributes:
+        rate: Shape (terms,).
+        common_width: Shape (terms,).
+        own_width: Shape (terms,).
+        single: Shape (terms,): the term is known to be a single exponential.
+    """
+
+    rate: np.ndarray
+    common_width: np.ndarray
+    own_width: np.ndarray
+    single: np.ndarray
+
+
+def echo_widths(
+    profile: Profile, single: np.ndarray, miss: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the common and the own width of ln k about an echo without shot noise.
+
+    The echo differs from the circuit where it turns: its first layer runs twice in a row, which
+    matters as far as folding misses its factor, by about `miss`. And a qubit that starts late waits
+    in some state, where in the circuit it waits in |0⟩.
+    """
+    turn = np.hypot(miss / profile.depth, np.log1p(constants.WAITING * profile.late_start))
+    common = np.where(single, constants.CLIFFORD_RATE_WIDTH, constants.COMMON_RATE_WIDTH)
+    return np.hypot(common, turn), np.hypot(constants.OWN_RATE_WIDTH * ~single, turn / 3)
+
+
+def echo_rate(z: np.ndarray, std: np.ndarray, predicted: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the posterior mean and deviation of ln k, from measured values z of exp(-2k)."""
+    least, most = np.exp(-2 * np.exp(_LOG_RATES[[-1, 0]]))
+    nearby = np.log(-np.log(np.clip(z[:, None] + std[:, None] * _NEARBY, least, most)) / 2)
+    grid = np.sort(np.hstack([nearby, np.tile(_LOG_RATES, (len(z), 1))]))
+    misfit = ((np.exp(-2 * np.exp(grid)) - z[:, None]) / std[:, None]) ** 2
+    prior = log_student((grid - np.log(predicted)) / constants.PREDICTION_WIDTH)
+    weights = normalized(prior - misfit / 2 + np.log(np.gradient(grid, axis=1) + 1e-300))
+    mean = (weights * grid).sum(axis=1)
+    return mean, np.sqrt((weights * (grid - mean[:, None]) ** 2).sum(axis=1))
+
+
+def _from_echo(measured: Measured, profile: Profile, miss: np.ndarray | float) -> RatePrior:
+    assert measured.echo is not None
+    mixed = measured.observables.mixed_values
+    z = (measured.echo.values[0] - mixed) / (1 - mixed)
+    std = np.sqrt(measured.layout.variance(measured.echo.errors[0])) / (1 - mixed)
+    log_rate, deviation = echo_rate(z, std, profile.rate)
+    # A projector is a sum of Paulis, and readout errors that stay in are no decay at all.
+    exact = profile.clifford and measured.settings.readout != "none"
+    single = measured.observables.is_pauli & exact
+    common, own = echo_widths(profile, single, miss)
+    rate = np.exp(log_rate + constants.RATE_OFFSET * ~single)
+    return RatePrior(rate, common, np.hypot(own, student_width(deviation)), single)
+
+
+def _from_inverted(measured: Measured) -> RatePrior:
+    """Without an echo, put k between the decays of the term's qubits and of its light cone."""
+    assert measured.inverted is not None
+    values, width = measured.inverted.values[0], len(measured.faulty)
+    stds = np.sqrt(measured.layout.variance(measured.inverted.errors[0]))
+    survival = np.r_[values[:-1], (values[-1] - 0.5**width) / (1 - 0.5**width)]
+    rates = -np.log(np.clip(survival, np.minimum(stds, 0.5), 1 - np.minimum(stds, 0.4)))
+    rates /= 2 * measured.factors[0]
+    by_qubit, support = rates[:-1] * ~measured.faulty + 1e-9, measured.observables.terms > 0
+    # Hardly any term decays faster than the whole state, whose rate P0 gives where it is seen.
+    seen = survival[-1] > constants.SEEN * stds[-1]
+    most = np.minimum(measured.cones @ by_qubit, rates[-1] if seen else np.inf)
+    least = np.minimum(support @ by_qubit / np.sqrt(support.sum(axis=1)), most)
+    own = np.hypot(2 * constants.COMMON_RATE_WIDTH, np.log(most / least) / 3)
+    common = np.full(len(own), constants.COMMON_RATE_WIDTH)
+    return RatePrior(least ** (2 / 3) * most ** (1 / 3), common, own, np.zeros(len(own), bool))
+
+
+def rate_prior(measured: Measured, miss: np.ndarray | float) -> RatePrior:
+    """Return the prior on each term's rate, given the size of its `NoiseLevels.miss`."""
+    profile = measured.settings.profile
+    return (
+        _from_inverted(measured)
+        if profile is None or measured.echo is None
+        else _from_echo(measured, profile, miss)
+    )

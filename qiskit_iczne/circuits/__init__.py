@@ -1,0 +1,1 @@
+"""One PUB's parametrised circuits and their angles. Nothing here knows of shots."""

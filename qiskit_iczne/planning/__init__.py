@@ -1,0 +1,1 @@
+"""Factors and shots, for the first round and later ones, and their cut into jobs."""

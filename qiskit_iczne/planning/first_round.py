@@ -1,0 +1,180 @@
+"""The default method's first round, planned from the errors that the device reports."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from qiskit.transpiler import Target
+
+from ..analysis import constants
+from ..circuits.layered_family import LayeredFamily
+from ..circuits.prediction import ReportedNoise, trace_paths
+from ..circuits.products import Bindings
+from ..data import Observables, Profile
+from ..options import ICZNEOptions
+from ..passes.fold import realised_factor
+from .allocation import (
+    CANDIDATES,
+    INVERTED_SHARE,
+    SKELETON_CLARITY,
+    TYPICAL_VALUE,
+    Allocation,
+    Outlook,
+    allocate,
+)
+
+#: A prediction follows so many paths from each of so many terms, or qubits.
+_PATHS, _TERMS = 8, 32
+#: The factor by which rates may be off, where the device reports its errors and where it does not.
+_REPORTED_DOUBT, _GUESSED_DOUBT = 1.4, 2.0
+#: A factor that is no odd integer needs layers of which none holds more of the decay than this.
+_EVEN_LAYERS = 0.12
+#: The skeleton reads best where its amplified bits decay by about exp(-this).
+_SKELETON_DECAY = 1.1
+_MAX_SKELETON_LAYERS = 200
+#: More qubits than this read the skeleton no better, since each light cone is checked by itself.
+_SKELETON_QUBITS = 16
+#: The first candidate within this factor of the least variance is taken.
+_AS_GOOD = 1.04
+#: From the axes of a term (Z 1, X 2, Y 3) to the numbers of `PAULIS`.
+_PAULI_OF_AXIS = np.array([0, 2, 1, 3])
+
+
+@dataclass(frozen=True)
+class FirstRound:
+    """The default method's factors and circuits, and the outlook that they were chosen for."""
+
+    factors: tuple[float, ...]
+    profile: Profile
+    outlook: Outlook
+
+    def allocation(self, shots: int, bases: int) -> Allocation:
+        """Return the allocation for a parameter set with so many shots and bases."""
+        return _allocate(replace(self.outlook, shot_variance=bases), self.factors, shots)
+
+
+@lru_cache(maxsize=256)
+def _allocate(outlook: Outlook, factors: tuple[float, ...], shots: int) -> Allocation:
+    return allocate(outlook, factors, [shots])[0]
+
+
+def candidate_factors(
+    steps: int, profile: Profile, options: ICZNEOptions
+) -> list[tuple[float, ...]]:
+    """Return the sets of factors that suit a circuit and keep within the limits."""
+    limits, fitting = options.limits, []
+    for factors in CANDIDATES:
+        whole = all(factor % 2 == 1 for factor in factors)
+        within = factors[-1] <= limits.noise_factor and 3 * steps * sum(factors) <= limits.gates
+        if within and (whole or profile.largest_layer <= _EVEN_LAYERS):
+            fitting.append(tuple(realised_factor(steps, factor) for factor in factors))
+    return fitting or [(1.0, 3.0)]
+
+
+def _evenly(count: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, _TERMS).round().astype(int))
+
+
+def _skeleton_window(
+    family: LayeredFamily, noise: ReportedNoise, bindings: Bindings, factor: float
+) -> tuple[int, int]:
+    """Return a stretch of layers that reads `factor` well, and has gates on the most qubits."""
+    layers, used = family.skeleton, np.array(sorted(family.first_layers))
+    chosen = used[_evenly(len(used))]
+    paulis = np.zeros((len(noise.slots), 3 * len(chosen)), int)
+    paulis[np.repeat(chosen, 3), np.arange(paulis.shape[1])] = [1, 2, 3] * len(chosen)
+    decays = trace_paths(layers[:_MAX_SKELETON_LAYERS][::-1], paulis, noise, bindings, 0).decays
+    left = np.exp(-2 * factor * np.cumsum(decays, axis=0)).mean(axis=1)
+    length = min(max(int((left > np.exp(-_SKELETON_DECAY)).sum()), 2), len(layers))
+
+    def covered(start: int) -> int:
+        return len(
+            {step.qubits for layer in layers[start : start + length] for step in layer.steps}
+        )
+
+    start = max(_evenly(len(layers) - length + 1).tolist(), key=covered)
+    return start, start + length
+
+
+def _rounded(number: float) -> float:
+    """Two digits are all that a prediction has, and let similar circuits share an allocation."""
+    return float(f"{number:.2g}")
+
+
+def plan_first_round(
+    family: LayeredFamily,
+    observables: Observables,
+    qubits: Sequence[int],
+    bindings: Bindings,
+    target: Target | None,
+    options: ICZNEOptions,
+    *,
+    factors: tuple[float, ...] | None,
+    shots: int,
+    lean: bool,
+) -> FirstRound:
+    """Predict the decay, and choose by it what the user has not.
+
+    Args:
+        family: A circuit with at least one step.
+        observables: They have at least one term.
+        qubits: The qubits in use.
+        bindings: At least one parameter set. The one in the middle stands for all.
+        target: The device.
+        options: The estimator's.
+        factors: The user's, or None.
+        shots: Those of a parameter set.
+        lean: There are too few for a skeleton and an echo.
+    """
+    noise, terms = ReportedNoise(target, qubits[-1] + 1), _evenly(len(observables.terms))
+    paulis = np.zeros((qubits[-1] + 1, len(terms) * _PATHS), int)
+    paulis[list(qubits)] = np.repeat(_PAULI_OF_AXIS[observables.terms[terms] & 3], _PATHS, axis=0).T
+    paths = trace_paths(family.layers, paulis, noise, bindings, len(bindings.values) // 2)
+    echoes = np.exp(-2 * paths.decays.sum(axis=0)).reshape(-1, _PATHS).mean(axis=1)
+    rates = np.clip(-np.log(echoes + 1e-300) / 2, 1e-3, 5)
+    by_layer, depth = paths.decays.sum(axis=1) + 1e-12, len(family.layers) - 1
+    # P0 is out of reach if even half the reported errors would leave no shot with all zeros.
+    errors = sum(noise.of(step)[0] for layer in family.layers for step in layer.steps)
+    profile = Profile(
+        rate=_rounded(np.median(rates)),
+        clifford=paths.clifford and options.twirl and not bindings.values.size,
+        depth=depth,
+        late_start=_rounded(paths.late_start),
+        largest_layer=_rounded(by_layer.max() / by_layer.sum()),
+        skeleton=None,
+        inverted=lean
+        or not noise.reported
+        or bool(errors < np.log(2 + INVERTED_SHARE * shots) + 1),
+    )
+
+    single = profile.clifford and options.readout != "none" and bool(observables.is_pauli.all())
+    doubt = _REPORTED_DOUBT if noise.reported else _GUESSED_DOUBT
+    # The terms that decay fastest have the largest errors, so they count most.
+    likely = np.quantile(rates, [0.5, 0.7, 0.9]) * [1 / doubt, 1, doubt]
+    outlook = Outlook(
+        value=1.0 if single else TYPICAL_VALUE,
+        rates=tuple(map(_rounded, likely)),
+        single=single,
+        terms=min(len(observables.terms), constants.INDEPENDENT_TERMS),
+        shot_variance=observables.num_bases,
+        clarity=SKELETON_CLARITY * min(len(qubits), _SKELETON_QUBITS),
+        profile=None if lean else profile,
+    )
+    choices = [factors] if factors else candidate_factors(family.step_count, profile, options)
+    if not noise.reported:  # The widest factors pay only if the noise is known to be weak.
+        choices = [choice for choice in choices if choice[-1] <= 5] or choices
+    allocations = [_allocate(outlook, choice, shots) for choice in choices]
+    least = min(allocation.variance for allocation in allocations)
+    best = next(each for each in allocations if each.variance <= _AS_GOOD * least)
+    if not lean:
+        top = np.average(np.maximum(best.factors[1:], 3), weights=best.shots[1:-2])
+        profile = replace(
+            profile,
+            skeleton=_skeleton_window(
+                family, noise, bindings, float(top * doubt / _REPORTED_DOUBT)
+            ),
+        )
+    return FirstRound(best.factors, profile, outlook)

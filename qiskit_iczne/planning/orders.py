@@ -1,0 +1,133 @@
+"""The rows that one round runs of one PUB, and the way from shares of shots to whole rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data import SKELETON_BASES, CircuitKind, Observables, Settings
+from .allocation import INVERTED_SHARE, Allocation
+
+
+class Circuit(NamedTuple):
+    """One circuit of a parameter set. The fields are as in `Samples`."""
+
+    kind: CircuitKind
+    factor: int
+    basis: int
+
+
+@dataclass(frozen=True)
+class Order:
+    """The rows to run for one PUB in one round. The arrays have one entry a circuit and set.
+
+    Attributes:
+        rows: How many twirls of it.
+        calibration: The numbers of the calibration patterns to run.
+    """
+
+    sets: np.ndarray
+    kinds: np.ndarray
+    factors: np.ndarray
+    bases: np.ndarray
+    rows: np.ndarray
+    calibration: range
+
+    @classmethod
+    def of(cls, rows_by_set: Mapping[int, Mapping[Circuit, int]], calibration: range) -> Order:
+        """Return the order that gives each parameter set these rows of its circuits."""
+        table = [
+            (number, *circuit, count)
+            for number, rows in rows_by_set.items()
+            for circuit, count in rows.items()
+            if count
+        ]
+        sets, kinds, factors, bases, counts = np.array(table, int).reshape(-1, 5).T
+        return cls(sets, kinds, factors, bases, counts, calibration)
+
+
+def list_circuits(settings: Settings, bases: Sequence[int]) -> list[Circuit]:
+    """Return the circuits of a parameter set that needs these bases."""
+    bases_of = {
+        CircuitKind.EXPECTATION: bases,
+        CircuitKind.INVERTED: [0],
+        CircuitKind.SKELETON: range(SKELETON_BASES),
+        CircuitKind.ECHO: bases,
+    }
+    return [
+        Circuit(kind, factor, basis)
+        for kind, its_bases in bases_of.items()
+        for factor in settings.factors_of(kind)
+        for basis in its_bases
+    ]
+
+
+def basis_shares(observables: Observables) -> dict[int, float]:
+    """Return the bases that the observables need, with shares that follow their coefficients."""
+    bases, basis_of = np.unique(observables.bases, return_inverse=True)
+    squares = observables.coefficients.power(2).tocoo()
+    cells, cell_of = np.unique(
+        squares.row * len(bases) + basis_of[squares.col], return_inverse=True
+    )
+    relative = np.bincount(cell_of, squares.data / squares.sum(axis=1)[squares.row])
+    weights = np.zeros(len(bases))
+    np.maximum.at(weights, cells % len(bases), np.sqrt(relative))
+    # A term's variance is not known yet, so lean towards even shares.
+    weights += 0.2 * weights.mean()
+    return dict(zip(bases.tolist(), weights / weights.sum(), strict=True))
+
+
+def ruler_kind(settings: Settings) -> CircuitKind:
+    """Return the kind of circuit that measures how the noise scales."""
+    return CircuitKind.SKELETON if settings.has_skeleton else CircuitKind.INVERTED
+
+
+def _ruler_shares(allocation: Allocation, ruler_factors: Sequence[float]) -> np.ndarray:
+    """The lowest factor is the yardstick and gets half. The others follow the fit's use of them."""
+    rows = np.eye(len(ruler_factors))
+    use = np.array([np.interp(allocation.factors, ruler_factors, row) for row in rows])
+    shares = use[1:] @ allocation.shots[:-2]
+    return np.r_[1, shares / max(shares.sum(), 1e-300)] / 2
+
+
+def spread_shots(
+    allocation: Allocation, settings: Settings, bases: Mapping[int, float]
+) -> dict[Circuit, float]:
+    """Return each circuit's part of an allocation, and the inverted circuits' on top of it."""
+    *by_factor, echo, ruler = allocation.shots
+    ruler_factors = list(settings.factors_of(ruler_kind(settings)).values())
+    shots = {
+        CircuitKind.EXPECTATION: by_factor,
+        CircuitKind.INVERTED: [INVERTED_SHARE * allocation.shots.sum()] * len(by_factor),
+        CircuitKind.ECHO: [echo],
+        ruler_kind(settings): ruler * _ruler_shares(allocation, ruler_factors),
+    }
+    shares = {
+        CircuitKind.EXPECTATION: bases,
+        CircuitKind.INVERTED: {0: 1.0},
+        CircuitKind.SKELETON: dict.fromkeys(range(SKELETON_BASES), 1 / SKELETON_BASES),
+        CircuitKind.ECHO: bases,
+    }
+    ranks = {kind: list(settings.factors_of(kind)) for kind in shots}
+    return {
+        c: shots[c.kind][ranks[c.kind].index(c.factor)] * shares[c.kind][c.basis]
+        for c in list_circuits(settings, list(bases))
+    }
+
+
+def apportion(total: int, weights: np.ndarray, least: np.ndarray | int) -> np.ndarray:
+    """Split `total` in proportion to the weights, with at least `least` for each."""
+    least = np.broadcast_to(least, weights.shape)
+    wanted = np.maximum(total * weights / weights.sum() - least, 1e-9)
+    edges = np.round(np.cumsum(wanted) / wanted.sum() * (total - least.sum()))
+    return least + np.diff(edges, prepend=0).astype(int)
+
+
+def whole_rows(total: int, weights: Mapping[Circuit, float]) -> dict[Circuit, int]:
+    """Split rows among circuits. Each gets two if they are plenty, to show the twirls' scatter."""
+    least = 2 if total >= 8 * len(weights) else 1
+    rows = apportion(total, np.array(list(weights.values())), least)
+    return dict(zip(weights, rows.tolist(), strict=True))
