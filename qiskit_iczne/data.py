@@ -121,6 +121,7 @@ class Settings:
         shots_needed: An adaptive run's latest forecast of a parameter set's shots.
         profile: None where gates are folded one by one: in the paper's methods, and in runs of
             format 1.
+        dry_run: Whether the service only checks the jobs, and makes its samples up.
     """
 
     method: str
@@ -137,6 +138,7 @@ class Settings:
     circuit_metadata: dict[str, Any]
     shots_needed: int = 0
     profile: Profile | None = None
+    dry_run: bool = False
 
     @property
     def has_skeleton(self) -> bool:
@@ -194,7 +196,7 @@ class Design:
 
 @dataclass(frozen=True)
 class Block:
-    """One sampler PUB: some rows of one template.
+    """Some rows of one template. Blocks in a row that have the same circuit are one sampler PUB.
 
     Attributes:
         pub: The Estimator PUB that it serves.
@@ -233,6 +235,7 @@ class Samples:
         factors: Shape (rows,): a key of `Settings.factors_of`.
         bases: Shape (rows,): the basis; 0 for inverted and calibration circuits.
         cycles: Shape (rows,): the stretch of the run, each of which holds every noise factor.
+        jobs: Shape (rows,): the number of the sampler job.
         bits: Shape (rows, shots, bytes), packed as in ``BitArray``.
     """
 
@@ -241,6 +244,7 @@ class Samples:
     factors: np.ndarray
     bases: np.ndarray
     cycles: np.ndarray
+    jobs: np.ndarray
     bits: np.ndarray
 
     def __getitem__(self, rows: np.ndarray) -> Samples:

@@ -27,7 +27,7 @@ def _run_share(
     maker: Maker, pubs: list[Any], precision: float | None, numbers: list[int]
 ) -> list[PubResult]:
     estimator = _estimator(maker)
-    job = estimator._submit(*estimator._plan(pubs, precision, numbers))
+    job = estimator._submit(estimator._plan(pubs, precision, numbers))
     try:
         return list(job._wait(None))
     except Exception as error:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
+import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from qiskit.primitives import BaseEstimatorV2, EstimatorPubLike
@@ -11,11 +13,12 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from .circuits.cache import FamilyCache
+from .exceptions import ICZNEWarning
 from .execution.job import ICZNEJob
 from .execution.modes import resolve_mode
 from .execution.run import Run
 from .experiment.experiment import Experiment
-from .options import ICZNEOptions, coerce_options
+from .options import ICZNEOptions, coerce_options, merge_options
 from .planning.plan import Plan, make_plan
 
 logger = logging.getLogger(__name__)
@@ -59,12 +62,7 @@ class ICZNEEstimator(BaseEstimatorV2):
         self._mode = resolve_mode(mode, target)
         self._cache = FamilyCache()
         self.last_job: ICZNEJob | None = None
-        self._options = coerce_options(self._mode.inherited)
-        own = coerce_options(options)
-        for name in ICZNEOptions.model_fields:
-            value = getattr(own, name)
-            if name in own.model_fields_set or value != getattr(ICZNEOptions(), name):
-                setattr(self._options, name, value)
+        self._options = merge_options(self._mode.inherited, options)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"last_job": None}
@@ -93,14 +91,29 @@ class ICZNEEstimator(BaseEstimatorV2):
         return self._mode.backend
 
     def _plan(
-        self, pubs: Iterable[Any], precision: float | None, numbers: Sequence[int] | None = None
-    ) -> tuple[Plan, ICZNEOptions]:
-        options = coerce_options(self._options)
-        return make_plan(pubs, precision, self._mode.target, options, self._cache, numbers), options
+        self,
+        pubs: Iterable[Any],
+        precision: float | None,
+        numbers: Sequence[int] | None = None,
+        *,
+        for_any_sampler: bool = False,
+    ) -> Plan:
+        mode, options = self._mode, coerce_options(self._options)
+        share = for_any_sampler or mode.simulate is None
+        return make_plan(
+            pubs,
+            precision,
+            mode.target,
+            options,
+            self._cache,
+            mode.rules,
+            share_jobs=share,
+            numbers=numbers,
+        )
 
-    def _build(self, plan: Plan, options: ICZNEOptions) -> Experiment:
+    def _build(self, plan: Plan) -> Experiment:
         try:
-            return Experiment(plan, options.limits)
+            return Experiment(plan)
         finally:
             self._cache.trim()
 
@@ -108,9 +121,15 @@ class ICZNEEstimator(BaseEstimatorV2):
         self, pubs: Iterable[EstimatorPubLike], precision: float | None = None
     ) -> Experiment:
         """Check the PUBs and build their circuits, and run nothing. Arguments are as for `run`."""
-        return self._build(*self._plan(pubs, precision))
+        return self._build(self._plan(pubs, precision, for_any_sampler=True))
 
-    def run(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> ICZNEJob:
+    def run(
+        self,
+        pubs: Iterable[EstimatorPubLike],
+        *,
+        precision: float | None = None,
+        dry_run: bool = False,
+    ) -> ICZNEJob:
         """Check the PUBs, submit their circuits, and return without waiting.
 
         Args:
@@ -118,6 +137,8 @@ class ICZNEEstimator(BaseEstimatorV2):
                 a precision. Circuits must be native to the device, and static.
             precision: For PUBs without their own. As in Runtime it sets the shots, N =
                 1/precision². With ``adaptive=True`` it is the standard error to reach.
+            dry_run: Have IBM's service check the jobs for free, on plans that offer it. The
+                values are NaN, and an adaptive run stops after its first round.
 
         Returns:
             The job. If some of its sampler jobs could not be submitted, its ``result()`` says so.
@@ -126,18 +147,29 @@ class ICZNEEstimator(BaseEstimatorV2):
             ValueError: For bad input, before any shot is spent. The message names the PUB.
             TypeError: Likewise.
         """
-        return self._submit(*self._plan(pubs, precision))
+        if dry_run and self._mode.sampler is not None:
+            raise ValueError(
+                "A dry run needs an IBM backend or session as the mode: this sampler would really "
+                "run. prepare(pubs) makes all of our own checks, and shows the cost."
+            )
+        plan = self._plan(pubs, precision)
+        if dry_run and self._mode.on_service:
+            plan.designs[:] = [
+                replace(d, settings=replace(d.settings, dry_run=True)) for d in plan.designs
+            ]
+        elif dry_run:
+            warnings.warn("dry_run has no effect on a simulator.", ICZNEWarning, stacklevel=2)
+        return self._submit(plan)
 
-    def _submit(self, plan: Plan, options: ICZNEOptions) -> ICZNEJob:
-        experiment = self._build(plan, options)
-        run = Run.of(experiment, plan, options, self._mode)
+    def _submit(self, plan: Plan) -> ICZNEJob:
+        run = Run.of(self._build(plan), plan, self._mode.in_open_session())
         self.last_job = job = ICZNEJob(run)
         try:
             run.submit()
         except Exception as error:
-            if not job.sampler_job_ids:
+            if not any(part.job_id or part.tag for part in run.parts):
                 raise
             logger.warning("Submission stopped half way (%s). job.resume() continues it.", error)
-        if options.adaptive:
+        if not run.complete:
             job._start()  # Rounds go on whether or not anyone waits for them.
         return job

@@ -37,7 +37,25 @@ Readout = Annotated[Literal["auto", "m3", "tensored", "none"], _PLAIN]
 SAMPLER_OPTIONS = ("dynamical_decoupling", "environment", "execution", "max_execution_time")
 
 
-class Limits(BaseModel):
+def _chosen(options: BaseModel) -> dict[str, Any]:
+    """Return the options that were set, or changed in place, with each group as a dict."""
+    defaults, chosen = type(options)(), {}
+    for name in type(options).model_fields:
+        value = getattr(options, name)
+        if name in options.model_fields_set or value != getattr(defaults, name):
+            chosen[name] = _chosen(value) if isinstance(value, BaseModel) else value
+    return chosen
+
+
+class _Options(BaseModel):
+    model_config = ConfigDict(validate_assignment=True, extra="forbid")
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle of an earlier release lacks the options that came after it."""
+        super().__setstate__(state | {"__dict__": vars(type(self)()) | state["__dict__"]})
+
+
+class Limits(_Options):
     """Limits that catch a slip before it costs memory or shots, and the service's limits on a job.
 
     Attributes:
@@ -48,10 +66,10 @@ class Limits(BaseModel):
         angles: The most parameter values that one call sends. Each takes 8 bytes.
         job_executions: Work is split into sampler jobs of at most so many rows times shots,
         job_instructions: so many control instructions on a qubit,
-        job_seconds: and so much estimated QPU time.
+        job_seconds: so much estimated QPU time,
+        job_bytes: and so large an input. The last three are estimated, and filled to 80%.
+        retry_seconds: How long a request to the service is tried again after network errors.
     """
-
-    model_config = ConfigDict(validate_assignment=True, extra="forbid")
 
     noise_factor: Factor = 1000.0
     gates: Count = 1_000_000
@@ -61,9 +79,11 @@ class Limits(BaseModel):
     job_executions: Count = 10_000_000
     job_instructions: Count = 26_800_000
     job_seconds: Positive = 10_800.0
+    job_bytes: Count = 300_000_000
+    retry_seconds: Annotated[float, Field(ge=0), _PLAIN] = 900.0
 
 
-class ICZNEOptions(BaseModel):
+class ICZNEOptions(_Options):
     """Options of `ICZNEEstimator`. They are validated when set, and an unknown one is an error.
 
     Runtime's ``resilience.zne.noise_factors``, ``twirling.num_randomizations``,
@@ -88,6 +108,9 @@ class ICZNEOptions(BaseModel):
         adaptive: Sample in rounds until each mitigated value has the precision. Without
             `total_shots`, a parameter set spends at most 100N shots for each basis.
         drop_bursts: Leave out the stretches of a run in which the device went bad.
+        interleave: Let the circuits of a job take turns, which sends each several times. That
+            guards against drift on a sampler that runs row by row. ``"auto"`` does so everywhere
+            but on IBM's service, which mixes circuits by itself, and on local simulators.
         seed: Fixes twirls, folds and, on a local simulator, the samples.
         limits: See `Limits`.
         dynamical_decoupling: Passed to Runtime's Sampler, as are the next three.
@@ -102,8 +125,6 @@ class ICZNEOptions(BaseModel):
         ('fidelity', (1.0, 2.0, 3.0))
     """
 
-    model_config = ConfigDict(validate_assignment=True, extra="forbid")
-
     method: Method = "auto"
     noise_factors: Annotated[Factors | Literal["auto"], _PLAIN] = "auto"
     num_twirls: Annotated[Count | Literal["auto"], _PLAIN] = "auto"
@@ -115,6 +136,7 @@ class ICZNEOptions(BaseModel):
     total_shots: Count | None = None
     adaptive: bool = False
     drop_bursts: bool = False
+    interleave: bool | Literal["auto"] = "auto"
     seed: Annotated[int, Field(ge=0), _PLAIN] | None = None
     limits: Limits = Limits()
     dynamical_decoupling: DynamicalDecouplingOptions = DynamicalDecouplingOptions()
@@ -147,6 +169,9 @@ class ICZNEOptions(BaseModel):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in type(self).model_fields:
+            group = vars(self).get(name)
+            if isinstance(group, BaseModel) and isinstance(value, Mapping):
+                value = {**_chosen(group), **value}
             super().__setattr__(name, value)
         else:
             self.update(**{name: value})
@@ -163,7 +188,7 @@ class ICZNEOptions(BaseModel):
         for name, value in options.items():
             group = vars(self).get(name)
             if isinstance(group, BaseModel) and isinstance(value, Mapping):
-                options[name] = {**group.model_dump(), **value}
+                options[name] = {**_chosen(group), **value}
         checked = type(self)(**options)
         for name in checked.model_fields_set:
             setattr(self, name, getattr(checked, name))
@@ -180,3 +205,10 @@ def coerce_options(options: Any) -> ICZNEOptions:
     if not isinstance(given, Mapping):
         raise TypeError(f"options must be a dict or ICZNEOptions, not {type(options).__name__}.")
     return ICZNEOptions.model_validate(given).model_copy(deep=True)
+
+
+def merge_options(inherited: Any, own: Any) -> ICZNEOptions:
+    """Return the `inherited` options, overridden one by one, also within groups, by the `own`."""
+    options = coerce_options(inherited)
+    options.update(**_chosen(coerce_options(own)))
+    return options

@@ -15,6 +15,7 @@ from qiskit.providers import BackendV2
 from qiskit_ibm_runtime import fake_provider
 
 from .estimator import ICZNEEstimator
+from .execution.job import ICZNEJob
 from .execution.status import FINAL, Status
 from .options import coerce_options
 
@@ -81,6 +82,19 @@ def _report(stage: str) -> None:
         logger.warning("The status %s did not reach the gateway.", stage, exc_info=True)
 
 
+def _report_until_final(job: ICZNEJob) -> None:
+    """Pass the job's status on. If that cannot be had, ``result`` has more patience."""
+    start, shown = time.monotonic(), Status.QUEUED
+    try:
+        while (status := job.status()) not in FINAL:
+            if status != shown:
+                _report("EXECUTING_QPU" if status is Status.RUNNING else "WAITING_QPU")
+                shown = status
+            time.sleep(min(10.0, 0.05 + (time.monotonic() - start) / 10))
+    except Exception:
+        logger.warning("The job's status is unknown. Waiting for its result.", exc_info=True)
+
+
 def run_function(
     pubs: Iterable[Any],
     backend_name: str,
@@ -99,7 +113,8 @@ def run_function(
         options: See `ICZNEOptions`.
         precision: As for `ICZNEEstimator.run`.
         use_fractional_gates: Passed on when the backend is fetched.
-        save_to: A file, such as ``"/data/run.iczne"``, to keep the run and its samples in.
+        save_to: A file, such as ``"/data/run.iczne"``, to keep the run and its samples in. It is
+            written again after every sampler job and round.
     """
     _report("OPTIMIZING_HARDWARE")
     checked = coerce_options(options)
@@ -110,15 +125,13 @@ def run_function(
     try:
         _report("WAITING_QPU")
         if save_to is not None:
-            job.save(save_to)
-        start, shown = time.monotonic(), Status.QUEUED
-        while (status := job.status()) not in FINAL:
-            if status != shown:
-                _report("EXECUTING_QPU" if status is Status.RUNNING else "WAITING_QPU")
-                shown = status
-            time.sleep(min(10.0, 0.05 + (time.monotonic() - start) / 10))
+            job.save(save_to, follow=True)
+        _report_until_final(job)
         _report("POST_PROCESSING")
         return job.result()
+    except Exception as error:
+        error.add_note(f"The sampler jobs are {job.sampler_job_ids}. Some may still be queued.")
+        raise
     finally:
         if save_to is not None:
             job.save(save_to)

@@ -5,7 +5,13 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import socket
+
+import pytest
 from hypothesis import HealthCheck, settings
+from service import Clock, Server, Service
+
+from qiskit_iczne.execution import network
 
 settings.register_profile(
     "seeded",
@@ -15,3 +21,20 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _instant_pauses(monkeypatch):
+    monkeypatch.setattr(network, "pause", Clock.pause)
+
+
+@pytest.fixture
+def server(monkeypatch):
+    """The stand-in for IBM's service. A test that has it may open no connection."""
+    monkeypatch.setattr(socket.socket, "connect", lambda *_: pytest.fail("It opened a connection."))
+    return Server()
+
+
+@pytest.fixture
+def backend(server):
+    return Service(server).backend()

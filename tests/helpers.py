@@ -97,6 +97,20 @@ def isa_bell(width=5):
     return circuit
 
 
+#: A PUB for the stand-in service, small options for it, and options that make three jobs of it.
+BELL_PUB = (isa_bell(), ["IIIZZ", "IIIZI"])
+SMALL = {"default_shots": 256, "num_twirls": 8, "seed": 0}
+SPLIT = SMALL | {"limits": {"job_executions": 600}}
+ADAPTIVE = {"adaptive": True, "seed": 0, "default_precision": 0.015}
+
+
+def finish(job, server):
+    """Let a job of `BELL_PUB` run, and check its values."""
+    server.hold = False
+    server.release()
+    assert_close(job.result(60)[0].data, [1, 0])
+
+
 def estimate(mode, circuit, observables, values=None, *, precision=None, target=None, **options):
     """One PUB's result, seeded."""
     estimator = ICZNEEstimator(mode, {"seed": 1, **options}, target=target)
@@ -122,7 +136,7 @@ def by_template(experiment):
     settings = experiment._ledger.designs[0].settings
     return {
         (block.kind.name.lower(), settings.factors_of(block.kind)[block.factor]): pub
-        for block, pub in zip(experiment._ledger.blocks, experiment.sampler_pubs, strict=True)
+        for block, pub in zip(experiment._ledger.blocks, experiment._block_pubs, strict=True)
     }
 
 

@@ -1,11 +1,13 @@
 """An in-process stand-in for IBM's service, behind Runtime's real client classes.
 
-It replaces only the HTTP client. It decodes the payload that Runtime encodes, enforces the ISA and
-the job limits, samples without noise, and injects faults. It opens no connection.
+It replaces only the HTTP client, and opens no connection. It decodes the payload that Runtime
+encodes, and behaves as IBM's guides say: it runs a job shot by shot across its rows, enforces the
+ISA and the limits on executions, instructions, time, size and rate, and injects the real errors.
 """
 
 import json
 import threading
+import time
 from collections import Counter
 from itertools import count
 from pathlib import Path
@@ -21,6 +23,19 @@ from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM
 INSTANCE = "crn:stand-in"
 CONVERTER = QUANTUM_PROGRAM_PARAMS_CONVERTERS["v2.0"]
 INSTRUCTIONS = {"rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "measure": 10, "barrier": 0}
+INIT, JOB_SECONDS, SHOT_OVERHEAD, LONGEST_JOB = 50, 2.0, 100e-6, 10_800
+SUBMISSIONS_A_MINUTE, RAN_TOO_LONG = 5, 1305
+
+
+class Clock:
+    """The service's time. It passes when the client pauses, which conftest.py makes instant."""
+
+    now = 0.0
+
+    @classmethod
+    def pause(cls, seconds):
+        cls.now += seconds
+        time.sleep(min(seconds, 0.002))
 
 
 class Server:
@@ -30,6 +45,11 @@ class Server:
         hold: New jobs stay queued until `release`.
         faults: For a method's name, a list with an exception or None for each coming call.
         failures: For a job's number, the reason it fails with.
+        unlisted: So many coming listings miss the newest job.
+        burst: ``(start, end, noise_model)``: the noise between these shares of each job's time.
+        open_plan: Sessions are refused, and batches are not.
+
+    The faults of ``"answer"`` strike after a job has been accepted.
     """
 
     _instance = INSTANCE
@@ -38,6 +58,8 @@ class Server:
         self.device, self.noise_model = device(), noise_model
         self.jobs, self.sessions, self.faults, self.failures = {}, {}, {}, {}
         self.hold, self.max_executions, self.max_instructions = False, 10_000_000, 26_800_000
+        self.max_bytes, self.submitted = 300_000_000, []
+        self.unlisted, self.burst, self.open_plan = 0, None, False
         self._numbers, self._lock = count(), threading.Lock()
 
     def _fault(self, method):
@@ -58,6 +80,8 @@ class Server:
         return status | {"backend_name": name, "backend_version": "1"}
 
     def create_session(self, backend, instance, max_time, mode, **_):
+        if self.open_plan and mode == "dedicated":
+            raise RequestsApiError("Sessions are not available on the Open Plan.", 400)
         key = f"session-{len(self.sessions)}"
         self.sessions[key] = {"id": key, "backend_name": backend, "mode": mode, "state": "open"}
         return self.sessions[key]
@@ -68,10 +92,23 @@ class Server:
     def close_session(self, key):
         self.sessions[key]["state"] = "closed"
 
-    def _refusal(self, program):
+    def _seconds(self, program, options):
+        """The QPU time of a job."""
+        target, total = self.device.target, JOB_SECONDS
+        pause = options.execution.rep_delay or self.device.configuration().default_rep_delay
+        for item in program.items:
+            length = item.circuit.estimate_duration(target)
+            total += program.shots * item.size() * (pause + SHOT_OVERHEAD + length)
+        return total
+
+    def _refusal(self, program, options):
         target, load = self.device.target, Counter()
+        low, high = self.device.configuration().rep_delay_range
+        if not low <= (options.execution.rep_delay or low) <= high:
+            return "The rep_delay is out of range."
         for item in program.items:
             bound = item.circuit.assign_parameters(item.circuit_arguments[0])
+            load.update(dict.fromkeys(range(bound.num_qubits), item.size() * INIT))
             for step in bound.data:
                 qubits = tuple(bound.find_bit(q).index for q in step.qubits)
                 native = target.instruction_supported(step.name, qubits, parameters=step.params)
@@ -88,34 +125,64 @@ class Server:
         self._fault("program_run")
         if session_id and self.sessions[session_id]["state"] == "closed":
             raise RequestsApiError("The session is closed.", 409)
-        model = CONVERTER.model.model_validate_json(json.dumps(params))
+        text = json.dumps(params)
+        if len(text) > self.max_bytes:
+            raise RequestsApiError("The payload is too large.", 413)
+        model = CONVERTER.model.model_validate_json(text)
         program, options = CONVERTER.decoder(model)  # A program has one number of shots.
         with self._lock:
+            if sum(Clock.now - then < 60 for then in self.submitted) >= SUBMISSIONS_A_MINUTE:
+                raise RequestsApiError("Too many requests.", 429)
+            self.submitted.append(Clock.now)
             number = next(self._numbers)
-            reason = self.failures.get(number) or self._refusal(program)
-            self.jobs[f"job-{number}"] = request | {
+            job = request | {
                 "backend": backend_name,
                 "session_id": session_id,
                 "model": model.quantum_program,
                 "program": program,
                 "options": options,
-                "status": "QUEUED" if self.hold else "FAILED" if reason else "COMPLETED",
-                "reason": reason,
+                "bytes": len(text),
+                "status": "QUEUED",
+                "end": "COMPLETED",
+                "reason": self.failures.get(number) or self._refusal(program, options),
+                "seconds": 0,
                 "seed": number,
             }
+            allowed = min(request["max_execution_time"] or LONGEST_JOB, LONGEST_JOB)
+            if job["reason"]:
+                job["end"] = "FAILED"
+            elif not backend_name.startswith("mock"):
+                job["seconds"] = self._seconds(program, options)
+            if job["seconds"] > allowed:  # Billed, with no results.
+                job |= {"end": "CANCELLED", "reason": "Ran too long.", "seconds": allowed}
+            self.jobs[f"job-{number}"] = job | {"status": "QUEUED" if self.hold else job["end"]}
+        self._fault("answer")
         return {"id": f"job-{number}", "backend": backend_name}
 
     def release(self, *keys):
         for key in keys or list(self.jobs):
             if self.jobs[key]["status"] == "QUEUED":
-                self.jobs[key]["status"] = "FAILED" if self.jobs[key]["reason"] else "COMPLETED"
+                self.jobs[key]["status"] = self.jobs[key]["end"]
+
+    def _describe(self, job_id):
+        job = self.jobs[job_id]
+        state = {"status": job["status"], "reason": job["status"] == job["end"] and job["reason"]}
+        if job["status"] == job["end"] == "CANCELLED":
+            state["reason_code"] = RAN_TOO_LONG
+        about = {"id": job_id, "backend": job["backend"], "session_id": job["session_id"]}
+        about |= {"tags": job["job_tags"], "private": job["private"]}
+        return about | {"state": state, "program": {"id": "executor"}}
 
     def job_get(self, job_id, **_):
         self._fault("job_get")
-        job = self.jobs[job_id]
-        state = {"status": job["status"], "reason": job["status"] == "FAILED" and job["reason"]}
-        about = {"id": job_id, "backend": job["backend"], "session_id": job["session_id"]}
-        return about | {"state": state, "program": {"id": "executor"}}
+        return self._describe(job_id)
+
+    def jobs_get(self, job_tags, **_):
+        self._fault("jobs_get")
+        listed = list(self.jobs)[: -1 if self.unlisted else None]
+        self.unlisted = max(self.unlisted - 1, 0)
+        found = [key for key in listed if set(job_tags) <= set(self.jobs[key]["job_tags"])]
+        return {"jobs": list(map(self._describe, found)), "count": len(found)}
 
     def job_cancel(self, job_id):
         self._fault("job_cancel")
@@ -124,7 +191,8 @@ class Server:
         self.jobs[job_id]["status"] = "CANCELLED"
 
     def job_metadata(self, job_id):
-        seconds = 3 * (self.jobs[job_id]["status"] == "COMPLETED")
+        job = self.jobs[job_id]
+        seconds = job["seconds"] * (job["status"] == job["end"])
         return {"usage": {"status": "complete", "qpu_charge_time_seconds": seconds}}
 
     def job_results(self, job_id):
@@ -132,14 +200,19 @@ class Server:
         job = self.jobs[job_id]
         if job["status"] != "COMPLETED":
             return ""
-        if "results" not in job:
-            job["results"] = self._execute(job)
+        with self._lock:
+            if job["private"] and job.get("read"):
+                raise RequestsApiError("The results of a private job were deleted.", 404)
+            if "results" not in job:
+                job["results"] = self._execute(job)
+            job["read"] = True
         return job["results"]
 
-    def _execute(self, job):
+    def _sample(self, job, noise_model):
+        """Return each item's bits, shape (rows, shots, clbits)."""
         items, shots = job["program"].items, job["program"].shots
         binds = [dict(zip(i.circuit.parameters, i.circuit_arguments.T, strict=True)) for i in items]
-        simulator = AerSimulator(method="density_matrix", noise_model=self.noise_model)
+        simulator = AerSimulator(method="density_matrix", noise_model=noise_model)
         run = simulator.run(
             [item.circuit for item in items],
             parameter_binds=binds,
@@ -151,8 +224,25 @@ class Server:
         for item in items:
             numbers = [[int(m, 16) for m in next(rows).data.memory] for _ in range(item.size())]
             bits = np.array(numbers)[..., None] >> np.arange(item.circuit.num_clbits) & 1
-            tensor = models.CompressedTensorModel.from_numpy(bits.astype(bool))
-            data.append({"results": {item.circuit.cregs[0].name: tensor}, "metadata": {}})
+            data.append(bits.astype(bool))
+        return data
+
+    def _execute(self, job):
+        samples = self._sample(job, self.noise_model)
+        if self.burst:  # Shot 0 of every row runs first, so a stretch of time is one of shots.
+            start, end, noise_model = self.burst
+            shots = slice(*(round(share * job["program"].shots) for share in (start, end)))
+            for bits, worse in zip(samples, self._sample(job, noise_model), strict=True):
+                bits[:, shots] = worse[:, shots]
+        data = [
+            {
+                "results": {
+                    item.circuit.cregs[0].name: models.CompressedTensorModel.from_numpy(bits)
+                },
+                "metadata": {},
+            }
+            for item, bits in zip(job["program"].items, samples, strict=True)
+        ]
         return QuantumProgramResultModel(
             data=data,
             metadata={"chunk_timing": []},
@@ -172,5 +262,15 @@ class Service(QiskitRuntimeService):
     def usage(self):
         return {}
 
-    def backend(self, name="ibm_stand_in", use_fractional_gates=False, **_):
-        return self._create_backend_obj(name, INSTANCE, use_fractional_gates)
+    def backend(self, name="ibm_stand_in", use_fractional_gates=False, calibration_id=None, **_):
+        return self._create_backend_obj(name, INSTANCE, use_fractional_gates, calibration_id)
+
+    def least_busy(self, **_):
+        return self.backend()
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)

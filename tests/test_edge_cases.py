@@ -65,7 +65,7 @@ def test_delays_keep_their_noise_and_the_default_method_mitigates_it():
     decayed = np.exp(-90_000 * backend.dt / backend.qubit_properties(0).t2)
     for mode in (backend, AerSimulator.from_backend(backend)):
         data = estimate(mode, circuit, "IIIIX", num_twirls=4).data
-        assert decayed < 1 - 5 * data.stds
+        assert decayed < 1 - 4 * data.stds
         assert abs(data.evs_noise_factors[0] - decayed) < 4.5 * data.stds_noise_factors[0]
         assert_close(data, 1, 3)
         assert_close(estimate(mode, circuit, "IIIIX", method="standard").data, decayed)

@@ -131,7 +131,7 @@ def test_stages_are_separate_and_an_experiment_is_picklable():
     assert spy.jobs == []
     assert f"shots: {experiment.total_shots:,}" in str(experiment)
     assert experiment.estimated_seconds == pytest.approx(
-        2 + experiment.total_shots * 252e-6, rel=0.02
+        2 + experiment.total_shots * 352e-6, rel=0.02
     )
     experiment = pickle.loads(pickle.dumps(experiment))
     samples = spy.run(experiment.sampler_pubs).result()

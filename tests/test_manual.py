@@ -17,6 +17,7 @@ ELSEWHERE = ("docs/serverless.md", "docs/ray.md")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page not in ELSEWHERE])
 def test_its_code_runs_without_a_warning_of_ours(page, tmp_path, monkeypatch):
     server = Server()
+    server.open_plan = True
     monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", lambda: Service(server))
     monkeypatch.chdir(tmp_path)
     assert len(run_page(page)) > 2

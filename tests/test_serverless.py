@@ -8,11 +8,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import isa_bell
+from helpers import ADAPTIVE, BELL_PUB, assert_close, isa_bell
 from pages import run_page
 from qiskit.circuit import Parameter
 from qiskit.primitives import PrimitiveResult
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from service import Server, Service
 
@@ -108,3 +109,32 @@ def test_the_working_dir_is_refreshed_but_a_checkout_is_never_touched(tmp_path):
     (tmp_path / "qiskit_iczne").mkdir()
     with pytest.raises(ValueError, match="Choose a new folder"):
         serverless.assemble_working_dir(tmp_path)
+
+
+def test_the_function_outlasts_an_outage_and_saves_each_round(
+    server, backend, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(serverless, "_backend", lambda *_: backend)
+    monkeypatch.setattr(serverless, "_report", lambda stage: None)
+    path, saved, accept = tmp_path / "run", [], server.program_run
+
+    def look_at_the_file(**request):
+        if server.jobs:
+            saved.append(ICZNEJob.load(path, Service(server)).sampler_job_ids)
+        else:
+            server.hold = True
+        return accept(**request)
+
+    def poll(job_id, real=server.job_get, **options):
+        if path.exists() and server.hold:  # The outage begins once the function has saved.
+            server.hold = False
+            server.faults["job_get"] = [RequestsApiError("Down.", 503) for _ in range(20)]
+            server.release()
+        return real(job_id, **options)
+
+    server.program_run, server.job_get = look_at_the_file, poll
+    options = ADAPTIVE | {"default_precision": 0.005}
+    result = serverless.run_function([BELL_PUB], "ibm_stand_in", options, save_to=str(path))
+    assert_close(result[0].data, [1, 0])
+    assert saved
+    assert saved == [list(server.jobs)[: count + 1] for count in range(len(saved))]

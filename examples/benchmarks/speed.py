@@ -10,6 +10,7 @@ from __future__ import annotations
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from typing import Any
 
 import harness
@@ -30,31 +31,35 @@ def _versus(label: str, ours: float, theirs: float, unit: str) -> list[str]:
     return [label, f"{ours:,.3g} {unit}", f"{theirs:,.3g} {unit}", f"{theirs / ours:.2f}"]
 
 
-def _against_runtime(width: int, steps: int, repeats: int, quick: bool) -> str:
-    theirs = _measure(cases.prepare, "runtime", width, steps)
-    ours = _measure(cases.prepare, "ours", width, steps)
-    same = _measure(cases.prepare, "ours", width, steps, noise_factors=(1, 3, 5))
-    rows = [
-        _versus(
-            f"`prepare`, {width} qubits, {(width - 1) * steps:,} CZ",
-            ours["seconds"],
-            theirs["seconds"],
-            "s",
-        ),
-        _versus("its peak memory", ours["peak"] / 1e3, theirs["peak"] / 1e3, "GB"),
-        _versus("the same circuit again", ours["again"], theirs["seconds"], "s"),
-        _versus("with Runtime's factors (1, 3, 5)", same["seconds"], theirs["seconds"], "s"),
-        _versus("its peak memory", same["peak"] / 1e3, theirs["peak"] / 1e3, "GB"),
-        _versus(
-            "`prepare`, then encoding the job",
-            ours["seconds"] + ours["encode"],
-            theirs["seconds"] + theirs["encode"],
-            "s",
-        ),
-        _versus("size of the encoded job", ours["job"], theirs["job"], "MB"),
-        _versus("sx pulses for each CZ", ours["sx"], theirs["sx"], ""),
-        ["x pulses for each CZ", f"{ours['x']:.3g}", f"{theirs['x']:.3g}", ""],
-    ]
+def _submit(quick: bool) -> str:
+    sizes = {
+        "100 qubits, 4,950 CZ": (100, 50),
+        "the same, so good that P0 can be measured": (100, 50, 1, 0.0005),
+        "100 qubits, 49,500 CZ": (100, 500),
+        "100 PUBs of 5 qubits, 20 CZ": (5, 5, 100),
+        "1,000 such PUBs": (5, 5, 1000),
+    }
+    rows, peer = [], cache(partial(_measure, cases.submit, "runtime"))
+    for label, size in ({"10 qubits, 27 CZ": (10, 3)} if quick else sizes).items():
+        # Runtime does not look at the reported errors.
+        ours, theirs = _measure(cases.submit, "ours", *size), peer(*[*size, 1][:3])
+        rows.append(
+            [
+                label,
+                f"{ours['seconds']:.1f} / {theirs['seconds']:.1f}",
+                f"{theirs['seconds'] / ours['seconds']:.1f}",
+                f"{ours['peak'] / 1e3:.2f} / {theirs['peak'] / 1e3:.2f}",
+                f"{ours['megabytes']:.1f} / {theirs['megabytes']:.1f}",
+                f"{ours['jobs']:.0f}",
+            ]
+        )
+        print(*rows[-1], sep="; ", flush=True)
+    header = ["ours / Runtime", "seconds", "times as fast", "peak GB", "MB sent", "our jobs"]
+    return harness.table(header, rows)
+
+
+def _against_runtime(width: int, repeats: int, quick: bool) -> str:
+    rows = []
     terms, shots = (20, 6000) if quick else (1000, 100_000)
     for separate, form in ((False, "one observable"), (True, "separate observables")):
         a, b = (
@@ -104,7 +109,8 @@ def main() -> None:
     """Run every case and write the tables."""
     quick = harness.parser(__doc__).parse_args().quick
     width, steps, repeats = (10, 3, 1) if quick else (100, 50, 3)
-    harness.publish("speed", _against_runtime(width, steps, repeats, quick), quick)
+    harness.publish("submit", _submit(quick), quick)
+    harness.publish("speed", _against_runtime(width, repeats, quick), quick)
     harness.publish("passes", _passes(width, steps), quick)
     if not quick:
         harness.publish("scaling", _scaling(), quick)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from devices import line_target
+from pauli_devices import uniform
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter, pauli_twirl_2q_gates
 from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSampler
@@ -52,30 +53,27 @@ def _ours(width: int, **options: Any) -> ICZNEEstimator:
     return ICZNEEstimator(StatevectorSampler(), options, target=line_target(width, "cz"))
 
 
-def prepare(who: str, width: int, steps: int, **options: Any) -> Figures:
-    """Prepare Trotter steps with one observable a qubit, and encode the job as Runtime would."""
-    pubs = [(kicked_ising(width, steps, 0.3), _local_terms(width, width))]
-    if who == "runtime":
-        theirs = EstimatorOptions(resilience_level=2, default_shots=8192)
-        (program, settings), figures = _timed(lambda: prepare_estimator(pubs, theirs))
-        rows = [item.size() for item in program.items[:-1]]
-        circuits = [item.circuit for item in program.items[:-1]]
-    else:
-        estimator = _ours(width, default_shots=8192, **options)
-        experiment, figures = _timed(lambda: estimator.prepare(pubs))
-        figures["again"] = _timed(lambda: estimator.prepare(pubs))[1]["seconds"]
-        used = [pub for pub in experiment.sampler_pubs if "cz" in pub.circuit.count_ops()]
-        rows, circuits = [pub.size for pub in used], [pub.circuit for pub in used]
-        (program, settings), handed = _timed(
-            lambda: prepare_sampler(experiment.sampler_pubs, SamplerOptions())
-        )
-        figures["encode"] = handed["seconds"]
-    encoder = QUANTUM_PROGRAM_PARAMS_CONVERTERS["v2.0"].encoder
-    text, encoded = _timed(lambda: json.dumps(encoder(program, settings).model_dump(mode="json")))
-    counts = [circuit.count_ops() for circuit in circuits]
-    sx, x, cz = (np.dot(rows, [c.get(name, 0) for c in counts]) for name in ("sx", "x", "cz"))
-    encode = figures.get("encode", 0) + encoded["seconds"]
-    return figures | {"encode": encode, "job": len(text) / 1e6, "sx": sx / cz, "x": x / cz}
+def submit(who: str, width: int, steps: int, count: int = 1, error: float = 0.002) -> Figures:
+    """Go from PUBs of Trotter steps, with an observable a qubit, to the encoded jobs."""
+    angles = 0.3 + 0.2 * np.arange(count) / count
+    pubs = [(kicked_ising(width, steps, angle), _local_terms(width, width)) for angle in angles]
+    target, shots = uniform(width, error, 0.01).target, {"default_shots": 8192}
+    estimator = ICZNEEstimator(StatevectorSampler(), shots, target=target)  # It plans as for IBM.
+
+    def encode(program: Any, options: Any) -> int:
+        encoder = QUANTUM_PROGRAM_PARAMS_CONVERTERS["v2.0"].encoder
+        return len(json.dumps(encoder(program, options).model_dump(mode="json")))
+
+    def theirs() -> list[int]:
+        return [encode(*prepare_estimator(pubs, EstimatorOptions(resilience_level=2, **shots)))]
+
+    def ours() -> list[int]:
+        experiment = estimator.prepare(pubs)
+        jobs = ([experiment.sampler_pubs[i] for i in batch] for batch in experiment.batches)
+        return [encode(*prepare_sampler(job, SamplerOptions())) for job in jobs]
+
+    sizes, figures = _timed(theirs if who == "runtime" else ours)
+    return figures | {"megabytes": sum(sizes) / 1e6, "jobs": len(sizes)}
 
 
 def _random_results(experiment: Any) -> list[SamplerPubResult]:

@@ -1,4 +1,4 @@
-"""Stretches of a run in which the device went bad, judged by skeletons and inverted circuits."""
+"""Cycles of a run in which the device went bad, judged by the circuits that return to zero."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from scipy.special import ndtr, stdtrit
 
 from ..data import CircuitKind, Samples, group_by
 
+#: Without noise, these circuits return all zeros.
+PROBES = (CircuitKind.SKELETON, CircuitKind.INVERTED, CircuitKind.ECHO)
 #: A burst starts at this many standard errors above the run's usual count of flipped bits, and
 #: takes in the cycles next to it from the lower figure.
 STARTS, SPREADS = 5.0, 2.0
@@ -19,37 +21,39 @@ _UNKNOWN_SCATTER = 9.0
 
 
 def _twirl_scatter(
-    flips: np.ndarray, variances: np.ndarray, circuits: np.ndarray, rows: Samples
+    flips: np.ndarray,
+    variances: np.ndarray,
+    witnesses: np.ndarray,
+    circuits: np.ndarray,
+    cycles: np.ndarray,
 ) -> np.ndarray:
     """Return by how much each row's variance may exceed its shot noise.
 
     Twirls of a coherent error scatter widely. They are compared within a cycle, where a burst
     adds little. With few of them the scatter is poorly known, and Student's t sets the margin.
     """
-    flips = flips - (np.bincount(circuits, flips) / np.bincount(circuits))[circuits]
     cells = [
         (key[0], len(cell) - 1, flips[cell].var(ddof=1) / variances[cell].mean())
-        for key, cell in group_by(rows.factors, rows.sets, rows.cycles)
+        for key, cell in group_by(witnesses, circuits, cycles)
         if len(cell) > 1
     ]
     if not cells:
         return np.full(len(flips), _UNKNOWN_SCATTER)
-    factors, counts, scatter = map(np.array, zip(*cells, strict=True))
+    owners, counts, scatter = map(np.array, zip(*cells, strict=True))
     # The cycle in which a burst starts or ends must not hide it.
     scatter = np.minimum(scatter, 20 * max(np.median(scatter), 1))
     squares, freedom = (
-        np.bincount(factors, weights, rows.factors.max() + 1)
-        for weights in (counts * scatter, counts)
+        np.bincount(owners, weights, witnesses.max() + 1) for weights in (counts * scatter, counts)
     )
     ratios = np.maximum(squares / np.maximum(freedom, 1), squares.sum() / freedom.sum())
     margin = -stdtrit(freedom.sum(), ndtr(-STARTS)) / STARTS
-    return np.maximum(ratios, 1)[rows.factors] * margin**2
+    return np.maximum(ratios, 1)[witnesses] * margin**2
 
 
-def _scores(
+def excess_flips(
     flips: np.ndarray, variances: np.ndarray, circuits: np.ndarray, cycles: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For one factor's rows, return the cycles, their excess in standard errors, and their rise."""
+    """For some rows, return their cycles, their excess in standard errors, and their rise."""
     numbers, cycle = np.unique(cycles, return_inverse=True)
     circuit = np.unique(circuits, return_inverse=True)[1]
     rows = np.bincount(cycle)
@@ -71,36 +75,44 @@ def _scores(
     return numbers, scores, np.bincount(cycle, flips) / np.maximum(expected, 1e-3 * rows)
 
 
+def raised_stretches(scores: np.ndarray) -> list[np.ndarray]:
+    """Return the positions of each burst, given the excess at each in standard errors."""
+    raised = np.flatnonzero(scores > SPREADS)
+    stretches = np.split(raised, np.flatnonzero(np.diff(raised) > 1) + 1)
+    return [stretch for stretch in stretches if scores[stretch].max(initial=0) > STARTS]
+
+
 def find_bursts(samples: Samples) -> list[dict[str, Any]]:
     """Return each burst's cycles, its place as shares of the PUB's rows, and its rise in flips."""
-    inverted = samples[np.isin(samples.kinds, (CircuitKind.SKELETON, CircuitKind.INVERTED))]
-    if len(inverted.bits) == 0:
+    probes = samples[np.isin(samples.kinds, PROBES)]
+    if len(probes.bits) == 0:
         return []
-    counts = np.bitwise_count(inverted.bits).sum(axis=-1)
+    counts = np.bitwise_count(probes.bits).sum(axis=-1)
     flips, shots = counts.mean(axis=1), counts.shape[1]
     variances = (counts.var(axis=1) + 1 / shots) / max(shots - 1, 1)
-    keys = np.column_stack([inverted.sets, inverted.kinds, inverted.bases])
+    # A skeleton's bases have too few rows to be judged apart. Their difference counts as scatter.
+    echo = probes.kinds == CircuitKind.ECHO
+    keys = np.column_stack([probes.sets, probes.kinds, probes.bases * echo])
     circuits = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    variances *= _twirl_scatter(flips, variances, circuits, inverted)
+    witnesses = np.where(echo, 0, probes.factors + 1)  # Each is judged by itself.
+    variances *= _twirl_scatter(flips, variances, witnesses, circuits, probes.cycles)
     numbers = np.unique(samples.cycles)
-    score, rise = np.zeros(len(numbers)), np.ones(len(numbers))
-    for _, rows in group_by(inverted.factors):
-        cycles, scores, rises = _scores(
-            flips[rows], variances[rows], circuits[rows], inverted.cycles[rows]
+    scores, rises = np.zeros((2, witnesses.max() + 1, len(numbers)))
+    for (witness,), rows in group_by(witnesses):
+        cycles, *found = excess_flips(
+            flips[rows], variances[rows], circuits[rows], probes.cycles[rows]
         )
-        where = np.searchsorted(numbers, cycles)
-        worse = (scores > score[where]) & (rises > MIN_RISE)
-        score[where[worse]], rise[where[worse]] = scores[worse], rises[worse]
-    raised = np.flatnonzero(score > SPREADS)
-    bursts = []
-    for stretch in np.split(raised, np.flatnonzero(np.diff(raised) > 1) + 1):
-        if score[stretch].max(initial=0) > STARTS:
-            bursts.append(
-                {
-                    "cycles": numbers[stretch].tolist(),
-                    "start": float(np.mean(samples.cycles < numbers[stretch[0]])),
-                    "end": float(np.mean(samples.cycles <= numbers[stretch[-1]])),
-                    "rise": float(rise[stretch].max()),
-                }
-            )
-    return bursts
+        where = witness, np.searchsorted(numbers, cycles)
+        scores[where], rises[where] = found
+    together = scores.sum(axis=0) / np.sqrt(np.maximum(np.count_nonzero(rises, axis=0), 1))
+    rise = (rises * (scores > 1)).max(axis=0)
+    score = np.maximum((scores * (rises > MIN_RISE)).max(axis=0), together * (rise > MIN_RISE))
+    return [
+        {
+            "cycles": numbers[stretch].tolist(),
+            "start": float(np.mean(samples.cycles < numbers[stretch[0]])),
+            "end": float(np.mean(samples.cycles <= numbers[stretch[-1]])),
+            "rise": float(rise[stretch].max()),
+        }
+        for stretch in raised_stretches(score)
+    ]

@@ -37,6 +37,8 @@ CLIFFORD_RATE_WIDTH = 0.003
 WAITING = 0.3
 #: The width of the echo's rate about what the device's reported errors predict.
 PREDICTION_WIDTH = 0.8
+#: The least width about the inverted circuit's rate, where no echo ran. A term may be protected.
+INVERTED_RATE_WIDTH = 0.7
 #: Terms share shots and gates, so all of them together count as at most so many independent ones.
 INDEPENDENT_TERMS = 8
 

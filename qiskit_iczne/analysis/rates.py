@@ -90,7 +90,7 @@ def _from_inverted(measured: Measured) -> RatePrior:
     seen = survival[-1] > constants.SEEN * stds[-1]
     most = np.minimum(measured.cones @ by_qubit, rates[-1] if seen else np.inf)
     least = np.minimum(support @ by_qubit / np.sqrt(support.sum(axis=1)), most)
-    own = np.hypot(2 * constants.COMMON_RATE_WIDTH, np.log(most / least) / 3)
+    own = np.hypot(constants.INVERTED_RATE_WIDTH, np.log(most / least) / 3)
     common = np.full(len(own), constants.COMMON_RATE_WIDTH)
     return RatePrior(least ** (2 / 3) * most ** (1 / 3), common, own, np.zeros(len(own), bool))
 

@@ -45,14 +45,27 @@ def choose_readout(readout: str, width: int) -> str:
     return readout
 
 
+def _keys(bits: np.ndarray) -> np.ndarray:
+    return bits[..., 0] if bits.shape[-1] == 1 else bits @ (257 ** np.arange(bits.shape[-1]))
+
+
+def _changes(keys: np.ndarray) -> int:
+    return int(np.count_nonzero(keys[:, 1:] != keys[:, :-1]))
+
+
+def came_from_counts(bits: np.ndarray) -> bool:
+    """Tell whether rows have repeated outcomes, all side by side, and so no order in time."""
+    keys = _keys(bits)
+    return _changes(np.sort(keys, axis=1)) == _changes(keys) < keys[:, 1:].size - 3
+
+
 def mix_shots(bits: np.ndarray) -> np.ndarray:
     """Shuffle each row if equal outcomes arrived side by side, as they do from counts.
 
     Error bars compare shot positions across rows, which needs the shots in random order.
     """
-    keys = bits[..., 0] if bits.shape[-1] == 1 else bits @ (257 ** np.arange(bits.shape[-1]))
-    ranked = np.sort(keys, axis=1)
-    if (keys[:, 1:] != keys[:, :-1]).sum() > (ranked[:, 1:] != ranked[:, :-1]).sum():
+    keys = _keys(bits)
+    if _changes(keys) > _changes(np.sort(keys, axis=1)):
         return bits
     order = np.random.default_rng(keys.size + int(keys.sum() % 2**32)).random(keys.shape).argsort()
     return np.take_along_axis(bits, order[..., None], axis=1)

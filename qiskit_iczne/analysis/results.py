@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import logging
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .diagnostics import REASONS
 from .measured import Measured, Meter
 from .methods import mitigate
 from .readout import Calibration
+from .shot_bursts import ShotBurst, describe, without_shot_bursts
 from .strength import error_strength
 
 logger = logging.getLogger(__name__)
@@ -33,17 +35,28 @@ class PubAnalysis:
         design: What was asked for. Its settings choose the readout correction.
         samples: The PUB's rows.
         calibration: The rows that hold its calibration, if it has one.
+        shot_bursts: The bursts within each job of the run.
     """
 
-    def __init__(self, design: Design, samples: Samples, calibration: Samples | None) -> None:
+    def __init__(
+        self,
+        design: Design,
+        samples: Samples,
+        calibration: Samples | None,
+        shot_bursts: Mapping[int, Sequence[ShotBurst]],
+    ) -> None:
         self.design = design
         self._samples = samples[samples.kinds != CircuitKind.CALIBRATION]
         self._calibration_rows = calibration
         self._rows = {key[0]: rows for key, rows in group_by(self._samples.sets)}
         self._entries = design.entries_by_set()
         self._meter: Meter | None = None
-        self.bursts = find_bursts(self._samples)
-        self._bad = np.isin(self._samples.cycles, [c for b in self.bursts for c in b["cycles"]])
+        self._shot_bursts = shot_bursts
+        whole = find_bursts(without_shot_bursts(self._samples, shot_bursts))
+        self._bad_cycles = [cycle for burst in whole for cycle in burst["cycles"]]
+        self.bursts = sorted(
+            [*whole, *describe(self._samples, shot_bursts)], key=itemgetter("start")
+        )
 
     @property
     def calibration_shots(self) -> int:
@@ -55,8 +68,10 @@ class PubAnalysis:
         settings = self.design.settings
         if self._calibration_rows is None or settings.readout == "none":
             return Calibration.perfect(len(settings.qubits))
-        m3 = settings.readout == "m3"
-        return Calibration.measure(self._calibration_rows, len(settings.qubits), m3=m3)
+        rows = without_shot_bursts(
+            self._calibration_rows, self._shot_bursts if settings.drop_bursts else {}
+        )
+        return Calibration.measure(rows, len(settings.qubits), m3=settings.readout == "m3")
 
     def sets(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Yield each sampled parameter set, its flat entries, and their observables."""
@@ -77,16 +92,25 @@ class PubAnalysis:
     def measure(self, number: int, observables: np.ndarray) -> tuple[Measured, bool]:
         """Return a parameter set's values, and whether they include a burst."""
         self._meter = self._meter or Meter(self.design, self._calibrate())
-        samples, bad = self._samples[self._rows[number]], self._bad[self._rows[number]]
-        if bad.any() and self.design.settings.drop_bursts:
-            for (kind, *_), rows in group_by(samples.kinds, samples.factors, samples.bases):
-                if not bad[rows].all():
-                    continue
+        samples = self._samples[self._rows[number]]
+        if not self.design.settings.drop_bursts:
+            hit = np.isin(samples.cycles, self._bad_cycles) | np.isin(
+                samples.jobs, [*self._shot_bursts]
+            )
+            return self._meter.measure(samples, observables), bool(hit.any())
+        clean = self._without_bad_cycles(samples)
+        samples = without_shot_bursts(samples if clean is None else clean, self._shot_bursts)
+        return self._meter.measure(samples, observables), clean is None
+
+    def _without_bad_cycles(self, samples: Samples) -> Samples | None:
+        """Return the rows of the good cycles, or None if that leaves a circuit without any."""
+        bad = np.isin(samples.cycles, self._bad_cycles)
+        for (kind, *_), rows in group_by(samples.kinds, samples.factors, samples.bases):
+            if bad[rows].all():
                 if kind != CircuitKind.INVERTED or not self.design.settings.has_skeleton:
-                    return self._meter.measure(samples, observables), True
+                    return None
                 bad[rows] = False  # These few rows give P0, which the default fit does not use.
-            return self._meter.measure(samples[~bad], observables), False
-        return self._meter.measure(samples, observables), bool(bad.any())
+        return samples[~bad]
 
     def result(self, method: str) -> PubResult:
         """Fit every parameter set. One that fails gives NaN and a reason."""
@@ -98,6 +122,11 @@ class PubAnalysis:
         doubts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(size, bool))
         details: dict[str, Any] = {"shots": 0}
         for number, entries, observables in self.sets():
+            if settings.dry_run:
+                for field in data.values():
+                    field[entries] = np.nan
+                doubts["dry_run"][entries] = True
+                continue
             try:
                 measured, burst = self.measure(number, observables)
                 data["evs_noise_factors"][entries] = measured.evs.T

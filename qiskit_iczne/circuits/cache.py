@@ -10,6 +10,7 @@ from ..passes.gate_set import GateSet
 from ..passes.operations import Op
 from .family import Family, Style
 from .layered_family import LayeredFamily
+from .slot_circuit import KnownCircuits
 
 
 class FamilyCache:
@@ -19,6 +20,7 @@ class FamilyCache:
 
     def __init__(self) -> None:
         self._families: OrderedDict[Hashable, Family] = OrderedDict()
+        self._circuits = KnownCircuits()
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -33,7 +35,7 @@ class FamilyCache:
         with self._lock:
             if key not in self._families:
                 self._families[key] = (LayeredFamily if style.layered else Family)(
-                    ops, gates, style
+                    ops, gates, style, self._circuits
                 )
             self._families.move_to_end(key)
             return self._families[key]

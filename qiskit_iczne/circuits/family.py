@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import hashlib
-from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,19 +19,25 @@ from ..passes.append_inverse import append_inverse
 from ..passes.fold import count_folds, fold, foldable
 from ..passes.gate_set import GateSet
 from ..passes.operations import Kind, Op, read, require_unitary, split_readout
+from ..passes.padding import Padding, remove_padding
+from ..passes.timing import Durations
 from ..passes.twirl_plan import Sites, Slot, plan_no_twirls, plan_twirls
+from .slot_circuit import KnownCircuits
 from .template import Template
 
-#: How long a two-qubit gate is assumed to take where the target does not say.
-TYPICAL_SECONDS = 3e-7
 #: The relative spread of an observable's sensitivity among successive gates of a pair.
 _GATE_VARIATION = 0.2
 
 
-def read_unitary(circuit: QuantumCircuit, target: Target | None) -> tuple[list[Op], GateSet]:
+def read_unitary(
+    circuit: QuantumCircuit, target: Target | None, *, keep_padding: bool
+) -> tuple[list[Op], GateSet, Padding]:
     """Return a circuit's ops without its final measurements, checked against the target."""
     wires = list(QuantumRegister(circuit.num_qubits, "q"))
-    ops, _ = split_readout(read(circuit, wires))
+    ops, padding = read(circuit, wires), Padding()
+    if not keep_padding:
+        ops, padding = remove_padding(ops, Durations(target))
+    ops, _ = split_readout(ops)
     require_unitary(ops)
     ops = [op for op in ops if op.qubits]
     while ops and ops[-1].name == "barrier":
@@ -44,7 +51,19 @@ def read_unitary(circuit: QuantumCircuit, target: Target | None) -> tuple[list[O
             )
     gates = GateSet(ops, wires, target)
     gates.require_native()
-    return ops, gates
+    return ops, gates, padding
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A plan has many small objects and no cycles, so collecting would only double its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @dataclass(frozen=True)
@@ -57,6 +76,7 @@ class Style:
         uniform: See `Template`.
         layered: Fold whole layers, as `LayeredFamily` does.
         seed: Fixes the gates of a fractional fold, unless it is `layered`.
+        padding: What a scheduler had added. Each layer gets its own in its place.
     """
 
     qubits: tuple[int, ...]
@@ -66,13 +86,17 @@ class Style:
     uniform: bool
     layered: bool
     seed: int
+    padding: Padding
 
 
 class Family:
     """The circuits that IC-ZNE runs for one circuit. Each template is built on first use."""
 
-    def __init__(self, ops: Sequence[Op], gates: GateSet, style: Style) -> None:
-        self._gates, self._style = gates, style
+    def __init__(
+        self, ops: Sequence[Op], gates: GateSet, style: Style, known: KnownCircuits
+    ) -> None:
+        self._known = known
+        self._gates, self.style = gates, style
         # Fences on other qubits would make a simulator carry them along.
         used, narrowed = set(style.qubits), {}
         for op in set(ops):
@@ -101,7 +125,7 @@ class Family:
     @cached_property
     def light_cones(self) -> np.ndarray:
         """Shape (qubits, qubits): row q marks the qubits that gates link to q's last state."""
-        qubits = self._style.qubits
+        qubits = self.style.qubits
         reach = {qubit: 1 << bit for bit, qubit in enumerate(qubits)}
         for position in self._positions:
             joined = 0
@@ -110,15 +134,6 @@ class Family:
             reach.update(dict.fromkeys(self._ops[position].qubits, joined))
         bits = [[reach[qubit] >> bit & 1 for bit in range(len(qubits))] for qubit in qubits]
         return np.array(bits, bool).reshape(len(qubits), len(qubits))
-
-    def mean_duration(self, target: Target | None) -> float:
-        """Return the mean duration that a target reports for the foldable gates."""
-        total = 0.0
-        for op, count in Counter(self._ops[position] for position in self._positions).items():
-            known = None if target is None else target[op.name].get(op.qubits)
-            seconds = getattr(known, "duration", None)
-            total += count * (TYPICAL_SECONDS if seconds is None else seconds)
-        return total / max(len(self._positions), 1)
 
     def variants(self, factor: float) -> int:
         """Return how many expectation circuits share a factor's rows."""
@@ -130,7 +145,7 @@ class Family:
             return 0.0
         variants, folds = self.variants(factor), count_folds(self.step_count, factor)
         share = variants * folds % self.step_count / self.step_count
-        near = self.step_count * min(1, 4 / len(self._style.qubits))  # A local term feels these.
+        near = self.step_count * min(1, 4 / len(self.style.qubits))  # A local term feels these.
         error = 2 * _GATE_VARIATION * np.sqrt(share * (1 - share) / near) / variants
         # Variants that differ much in noise decay more slowly, together, than their mean noise.
         mixing = profile.rate * profile.largest_layer**2 / 2 if profile and variants > 1 else 0
@@ -143,18 +158,23 @@ class Family:
         window = profile.skeleton if profile and kind is CircuitKind.SKELETON else None
         key = kind, factor, variant, window
         if key not in self._templates:
-            style = self._style
-            if kind is CircuitKind.CALIBRATION:  # Basis states, with the pulses of a final slot.
-                plan = plan_no_twirls([], style.qubits)
-            else:
-                plan = self._plan(*key)
-            self._templates[key] = Template(*plan, self._gates, style.qubits, uniform=style.uniform)
+            style = self.style
+            with _without_garbage_collection():
+                if kind is CircuitKind.CALIBRATION:  # Basis states, with a final slot's pulses.
+                    plan = plan_no_twirls([], style.qubits)
+                else:
+                    plan = self._plan(*key)
+                template = Template(
+                    *plan, self._gates, style.qubits, uniform=style.uniform, known=self._known
+                )
+                del plan  # Or the collector's next pass would walk through it all the same.
+            self._templates[key] = template
         return self._templates[key]
 
     def _plan(
         self, kind: CircuitKind, factor: float, variant: int, window: tuple[int, int] | None
     ) -> tuple[list[Op | Slot], Sites]:
-        gates, style = self._gates, self._style
+        gates, style = self._gates, self.style
         rng = np.random.default_rng(style.seed)  # The same folds for both circuits.
         ops, _ = fold(
             self._ops,
@@ -168,7 +188,13 @@ class Family:
         if kind is CircuitKind.INVERTED:
             ops, _ = append_inverse(_without_last_gates(ops) if style.twirl else ops, gates)
         if style.twirl:
-            return plan_twirls(ops, gates, neighbors=style.neighbors, final=style.final)
+            return plan_twirls(
+                ops,
+                gates,
+                neighbors=style.neighbors,
+                final=style.final,
+                padded=style.padding.qubits,
+            )
         return plan_no_twirls(ops, style.final)
 
 

@@ -25,7 +25,9 @@ from .layers import (
     fold_layers,
     read_layers,
     share_folds,
+    step_seconds,
 )
+from .slot_circuit import KnownCircuits
 
 #: Two-qubit rotations. At the angle π/2 they are Clifford gates, with much the same noise.
 _ROTATIONS = ("rzz", "rxx", "ryy", "rzx")
@@ -39,8 +41,10 @@ class LayeredFamily(Family):
         layers: The circuit. The last layer has no steps.
     """
 
-    def __init__(self, ops: Sequence[Op], gates: GateSet, style: Style) -> None:
-        super().__init__(ops, gates, style)
+    def __init__(
+        self, ops: Sequence[Op], gates: GateSet, style: Style, known: KnownCircuits
+    ) -> None:
+        super().__init__(ops, gates, style, known)
         self.layers = read_layers(self._ops, gates)
         self.step_count = sum(len(layer.steps) for layer in self.layers)
         self._inverter = LayerInverter(gates)
@@ -87,11 +91,11 @@ class LayeredFamily(Family):
     def _expectation(
         self, folded: list[Layer], folds: list[np.ndarray]
     ) -> tuple[list[Op | Slot], Sites]:
-        """Return the folded circuit, padded so that the noise of all its pulses scales exactly.
+        """Return the folded circuit, with spare slots that make its pulses' noise scale exactly.
 
         A fold adds one slot on either side of a step, which between steps comes to two for each
-        slot there was. A qubit's first and last slot gain only one, so padding adds the other. The
-        last is padded once more, since the calibration takes the noise of one slot away.
+        slot there was. A qubit's first and last slot gain only one, so a spare one is added. The
+        last gets one more, since the calibration takes the noise of one slot away.
         """
         first: dict[int, int] = {}
         last: dict[int, int] = {}
@@ -101,16 +105,16 @@ class LayeredFamily(Family):
                     first.setdefault(qubit, count)
                     last[qubit] = count + 1
         steps, sites = self._twirl(folded, opened=False)
-        return [*self._padding(first), *steps, *self._padding(last)], sites
+        return [*self._identity_pulses(first), *steps, *self._identity_pulses(last)], sites
 
     def _echo(self) -> tuple[list[Op | Slot], Sites]:
         """Return U† and U, with exactly twice the slots of the expectation circuit."""
         between = Layer([], [Wait((qubit,)) for qubit in sorted(self.first_layers)])
         layers = [*self._inverter.circuit(self.layers), between, *self.layers]
         steps, sites = self._twirl(layers, opened=True)
-        return [*steps, *self._padding(dict.fromkeys(self.first_layers, 1))], sites
+        return [*steps, *self._identity_pulses(dict.fromkeys(self.first_layers, 1))], sites
 
-    def _padding(self, slots: dict[int, int]) -> Iterable[Op]:
+    def _identity_pulses(self, slots: dict[int, int]) -> Iterable[Op]:
         """Yield the pulses of so many slots on each qubit, which multiply to the identity."""
         gates = self._gates
         identity = [
@@ -124,7 +128,7 @@ class LayeredFamily(Family):
 
     def _twirl(self, layers: Sequence[Layer], *, opened: bool) -> tuple[list[Op | Slot], Sites]:
         """Give each step a slot before it. An `opened` circuit starts from a basis state."""
-        gates, style, planner = self._gates, self._style, Planner()
+        gates, style, planner = self._gates, self.style, Planner()
         # All qubits keep in step, so folding multiplies their waits however the device schedules.
         fence, used = gates.barrier(style.qubits), set(style.qubits)
         for qubit in style.qubits if opened else ():
@@ -137,11 +141,21 @@ class LayeredFamily(Family):
             for step in layer.steps:
                 self._twirl_step(step, planner)
             busy = {qubit for step in layer.steps if isinstance(step, Op) for qubit in step.qubits}
-            for qubit in gates.idle_neighbors(busy, used) if style.neighbors else ():
+            idle = set(gates.idle_neighbors(busy, used) if style.neighbors else ())
+            # Decoupling hardly fits one layer, but a twirl in each keeps errors from adding up.
+            for qubit in sorted(idle.union(style.padding.decoupled if busy else ()) - busy):
                 planner.twirl((qubit,), IDLE)
             ops = (op for s in layer.steps for op in (s.ops if isinstance(s, Wait) else (s,)))
-            planner.steps += [fence, *ops, fence]
+            planner.steps += [fence, *ops, *self._idling(layer), fence]
         return planner.finish(style.qubits)
+
+    def _idling(self, layer: Layer) -> list[Op]:
+        """Return delays for the qubits that a scheduler had padded, and that sit a layer out."""
+        if not self.style.padding.qubits:
+            return []
+        idle = set(self.style.padding.qubits).difference(*(step.qubits for step in layer.steps))
+        longest = max(step_seconds(step, self._gates.durations) for step in layer.steps)
+        return self._gates.delays(sorted(idle), longest)
 
     def _twirl_step(self, step: Step, planner: Planner) -> None:
         if isinstance(step, Wait):

@@ -16,9 +16,8 @@ import numpy as np
 from ..passes.gate_set import GateSet
 from ..passes.inverses import Inverter
 from ..passes.operations import Kind, Op
+from ..passes.timing import VIRTUAL, Durations
 
-#: Gates that only change a phase, and so take no pulse and no time.
-_VIRTUAL = {"rz", "p", "u1", "z", "s", "sdg", "t", "tdg"}
 #: A fractional factor is spread over at most so many circuits.
 MAX_VARIANTS = 4
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
@@ -37,6 +36,11 @@ class Wait:
 
 #: What is folded: a gate that no slot can absorb, or a wait.
 Step = Op | Wait
+
+
+def step_seconds(step: Step, durations: Durations) -> float:
+    """Return how long a step takes."""
+    return sum(map(durations.of, step.ops)) if isinstance(step, Wait) else durations.of(step)
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -65,11 +69,11 @@ class _Reader:
 
     def add(self, op: Op) -> None:
         if op.kind is Kind.ONE:
-            if op.qubits[0] in self._fenced and op.name not in _VIRTUAL:
+            if op.qubits[0] in self._fenced and op.name not in VIRTUAL:
                 self._wait(op.qubits[0])
             self.runs[op.qubits[0]].append(op)
         elif op.name == "barrier":
-            pulsed = (q for q in op.qubits if any(g.name not in _VIRTUAL for g in self.runs[q]))
+            pulsed = (q for q in op.qubits if any(g.name not in VIRTUAL for g in self.runs[q]))
             self._fenced.update(pulsed)
             self.found.append((op, []))
         elif op.name == "delay":

@@ -16,14 +16,13 @@ from qiskit.transpiler import Target
 
 from ..passes.one_qubit import PAULIS
 from ..passes.operations import Kind, Op
+from ..passes.timing import Durations
 from ..passes.twirl_sets import PAULI_PAIRS, generic_matrix
 from .layers import Layer, Step, Wait
 from .products import Bindings, Products
 
 #: What a two-qubit gate, a pulse and a qubit are taken to be like where the target does not say.
 TYPICAL_ERROR, TYPICAL_PULSE_ERROR, TYPICAL_COHERENCE = 0.006, 0.0003, 1e-4
-#: IBM's sample time, and the seconds of the other units of a delay.
-_SECONDS = {"dt": 2e-9, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
 class ReportedNoise:
@@ -37,6 +36,7 @@ class ReportedNoise:
 
     def __init__(self, target: Target | None, width: int) -> None:
         self._target, self.reported = target, True
+        self._durations = Durations(target)
         self._known: dict[Step, tuple[float, float]] = {}
         pulses = [self._property("sx", (q,), "error", TYPICAL_PULSE_ERROR) for q in range(width)]
         self.slots = 4 * np.array(pulses)
@@ -65,10 +65,7 @@ class ReportedNoise:
         return rate, self._property(op.name, op.qubits, "duration", 0.0)
 
     def _wait(self, wait: Wait) -> tuple[float, float]:
-        units = _SECONDS | ({"dt": self._target.dt} if self._target and self._target.dt else {})
-        delays = [op.item.operation for op in wait.ops if op.name == "delay"]
-        fixed = [delay for delay in delays if isinstance(delay.duration, int | float)]
-        seconds = sum(delay.duration * units[delay.unit] for delay in fixed)
+        seconds = sum(self._durations.of(op) for op in wait.ops if op.name == "delay")
         pulses = sum(op.kind is Kind.ONE and op.name != "rz" for op in wait.ops)
         (qubit,) = wait.qubits
         return seconds * self.waiting[qubit] + pulses * self.slots[qubit] / 2, seconds

@@ -14,12 +14,10 @@ from qiskit.transpiler import Target
 
 from ..data import Block, CircuitKind, Design, calibration_patterns, group_by
 from ..options import ICZNEOptions
+from ..passes.padding import Padding
 from .family import Family, Style
 from .products import Bindings
 from .template import FLIP, Template
-
-#: IBM's default pause between shots, the readout, and the pulses of a slot.
-_REP_DELAY, _READOUT_SECONDS, _SLOT_SECONDS = 250e-6, 2e-6, 7e-8
 
 
 def derive_seed(*parts: object) -> int:
@@ -31,7 +29,12 @@ def derive_seed(*parts: object) -> int:
 
 
 def make_style(
-    qubits: tuple[int, ...], axes: np.ndarray, options: ICZNEOptions, *, layered: bool
+    qubits: tuple[int, ...],
+    axes: np.ndarray,
+    options: ICZNEOptions,
+    padding: Padding,
+    *,
+    layered: bool,
 ) -> Style:
     """Return the style of a PUB's templates, given the axes of its bases."""
     final = qubits
@@ -46,6 +49,7 @@ def make_style(
         uniform=options.method == "auto",
         layered=layered,
         seed=0 if layered else options.seed or 0,
+        padding=padding,
     )
 
 
@@ -79,22 +83,11 @@ class Recipe:
         """The user's parameter values."""
         return Bindings(self.source.circuit.parameters, self.source.values)
 
-    @cached_property
-    def _layer_seconds(self) -> float:
-        return self.family.mean_duration(self.target) + _SLOT_SECONDS
-
     def template(self, design: Design, kind: CircuitKind, factor: int, variant: int) -> Template:
         """Return the template of a `Block`."""
         settings = design.settings
         noise_factor = settings.factors_of(kind)[factor]
         return self.family.template(kind, noise_factor, variant, settings.profile)
-
-    def row_cost(self, design: Design, template: Template) -> np.ndarray:
-        """Return one row's executions, control instructions and estimated seconds."""
-        shots = design.settings.shots_per_twirl
-        pause = (self.options.execution.rep_delay or _REP_DELAY) + _READOUT_SECONDS
-        seconds = shots * (pause + template.depth * self._layer_seconds)
-        return np.array([shots, template.instructions, seconds])
 
     def seed_of(self, block: Block) -> int:
         """Return the seed that a template's blocks share within one round."""

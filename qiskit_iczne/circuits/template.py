@@ -6,25 +6,18 @@ a row of numbers, computed in NumPy, and no circuit is built for it.
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import cache
 from math import pi
-from typing import Any
 
 import numpy as np
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.circuit import CircuitInstruction, Parameter, ParameterExpression
-from qiskit.circuit.library import get_standard_gate_name_mapping
 
 from ..passes.gate_set import GateSet
 from ..passes.one_qubit import Sequence1q, euler_angles, twirled_angles
 from ..passes.operations import Op
 from ..passes.twirl_plan import Sites, Slot
 from .products import Bindings, Products
+from .slot_circuit import KnownCircuits, SlotCircuit, structure
 
-#: The register that every circuit measures into.
-REGISTER = "meas"
 #: What a final slot can end in: nothing, the turn from axis 1 (Z), 2 (X) or 3 (Y) to Z, or a flip.
 #: A first slot begins with the inverse.
 ENDINGS = np.array(
@@ -37,11 +30,8 @@ ENDINGS = np.array(
     ]
 )
 FLIP = 4
-#: What an instruction counts towards the service's limit on each of its qubits. Others count 5.
-_INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "measure": 10}
 #: Rows are filled in batches of about so many values, which bounds the temporary arrays.
 _BATCH = 2**19
-_STANDARD_GATES = get_standard_gate_name_mapping()
 
 
 def _free_angles(sequence: Sequence1q, euler: np.ndarray) -> np.ndarray:
@@ -75,6 +65,7 @@ class Template:
         qubits: The qubits to measure.
         uniform: Give every slot two pulses, even one that could do with one. Folding then
             multiplies the noise of one-qubit gates as exactly as that of two-qubit gates.
+        known: Circuits by their structure. Templates that differ only in angles share one.
     """
 
     def __init__(
@@ -85,11 +76,16 @@ class Template:
         qubits: Sequence[int],
         *,
         uniform: bool,
+        known: KnownCircuits,
     ) -> None:
         self.sites = sites
         slots = [s for s in steps if isinstance(s, Slot) and (s.enter or s.leave or s.final)]
         members = self._sort_slots(slots, gates, qubits, uniform)
-        self._build(steps, members, gates, qubits)
+        key = structure(steps, members, gates, qubits)
+        built = known.get(key) or known.setdefault(key, SlotCircuit(steps, members, gates, qubits))
+        self._built, self.circuit, self.size = built, built.circuit, built.size
+        #: The parameter that each column of `values` sets.
+        self.names = built.names
 
     def _sort_slots(
         self, slots: list[Slot], gates: GateSet, qubits: Sequence[int], uniform: bool
@@ -128,62 +124,7 @@ class Template:
         )
         self._openings = np.where(ends[:, 0], ENDINGS.conj().mT[:, None, None], np.eye(2))
         self._endings = np.where(ends[:, 1], ENDINGS[:, None, None], np.eye(2))
-        self._free = sum(group.size for group in groups)
         return [(sequence, kind[0]) for sequence, kind in zip(sequences, kinds, strict=True)]
-
-    def _build(
-        self,
-        steps: Sequence[Op | Slot],
-        members: list[tuple[Sequence1q, list[Slot]]],
-        gates: GateSet,
-        qubits: Sequence[int],
-    ) -> None:
-        register = ClassicalRegister(len(qubits), REGISTER)
-        self.circuit = circuit = QuantumCircuit(
-            QuantumRegister(len(gates.wires), "q"), register, name="iczne"
-        )
-        # A sampler tells rows apart only if they have values, so there is always a parameter.
-        idle = _STANDARD_GATES[gates.form.general[-1][0]]
-        self._spare = 0 if self._free else len(idle.params)
-        names = [f"_z{i:07}" for i in range(self._free + self._spare)]
-        writers: dict[Slot, _Writer] = {}
-        start = 0
-        for sequence, slots in members:
-            stop = start + len(slots) * _free_angles(sequence, np.zeros(3)).size
-            writer = _Writer(sequence, gates, map(Parameter, names[start:stop]))
-            writers.update(dict.fromkeys(slots, writer))
-            start = stop
-        plain: list[Op] = []
-        append = circuit._append  # Qiskit's documented path for instructions known to be valid.
-        for step in steps:
-            if isinstance(step, Op):
-                plain.append(step)
-                append(step.item)
-            elif step in writers:
-                writers[step].write(step.qubit, append)
-            else:
-                plain += step.gates
-                for op in step.gates:
-                    append(op.item)
-        if self._spare:
-            circuit.append(idle.base_class(*map(Parameter, names)), qubits[:1])
-        circuit.barrier(list(qubits))
-        circuit.measure(list(qubits), register)
-
-        uses = Counter(plain)
-        angles = (p for op in uses for p in op.item.params if isinstance(p, ParameterExpression))
-        self._passed = list(dict.fromkeys(p for angle in angles for p in angle.parameters))
-        #: The parameter that each column of `values` sets.
-        self.names = (*names, *(parameter.name for parameter in self._passed))
-        load, depth = np.zeros((2, len(gates.wires)))
-        for op, count in uses.items():
-            load[list(op.qubits)] += count * _INSTRUCTIONS.get(op.name, 5)
-            depth[list(op.qubits)] += count * (len(op.qubits) > 1 and op.name != "barrier")
-        for sequence, slots in members:
-            each = sum(_INSTRUCTIONS.get(name, 5) for name, _ in sequence)
-            np.add.at(load, [slot.qubit for slot in slots], each)
-        #: The control instructions, and the two-qubit gates, of the busiest qubit.
-        self.instructions, self.depth = int(load.max()) + _INSTRUCTIONS["measure"], int(depth.max())
 
     def values(
         self, bindings: Bindings, sets: np.ndarray, endings: np.ndarray, drawn: np.ndarray
@@ -221,41 +162,6 @@ class Template:
         ):
             twirled = twirled_angles(euler, group.paulis(self.sites, drawn))
             yield _free_angles(group.sequence, twirled)
-        yield np.zeros((len(sets), self._spare))
-        for parameter in self._passed:
+        yield np.zeros((len(sets), self._built.spare))
+        for parameter in self._built.passed:
             yield bindings[parameter][sets]
-
-
-@cache
-def _prototypes(sequence: Sequence1q) -> list[tuple[CircuitInstruction, list[float | None]]]:
-    """Return a sequence's instructions, each with its constant angles and None for a free one."""
-    model = QuantumCircuit(1)
-    for name, _ in sequence:
-        model.append(_STANDARD_GATES[name], [0])
-    # A copy forgets the Python gate objects, whose parameters `replace` would leave stale.
-    return [
-        (item, [None if any(angle[:3]) else angle[3] for angle in angles])
-        for item, (_, angles) in zip(model.copy().data, sequence, strict=True)
-    ]
-
-
-class _Writer:
-    """Appends a gate sequence to a circuit, with new parameters each time."""
-
-    def __init__(self, sequence: Sequence1q, gates: GateSet, parameters: Iterator[Any]) -> None:
-        self._prototypes, self._wires = _prototypes(sequence), gates.wires
-        self._parameters = parameters
-        self._items: dict[int, list[tuple[CircuitInstruction, list[float | None]]]] = {}
-
-    def write(self, qubit: int, append: Any) -> None:
-        if qubit not in self._items:
-            wire = [self._wires[qubit]]
-            self._items[qubit] = [(item.replace(qubits=wire), a) for item, a in self._prototypes]
-        parameters = self._parameters
-        for item, angles in self._items[qubit]:
-            if not angles:
-                append(item)
-            elif len(angles) == 1:  # The common case, and the hottest line of `prepare`.
-                append(item.replace(params=(next(parameters),)))
-            else:
-                append(item.replace(params=[next(parameters) if a is None else a for a in angles]))

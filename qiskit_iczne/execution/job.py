@@ -7,6 +7,7 @@ import os
 import threading
 import time
 import uuid
+from functools import partial
 from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
@@ -16,7 +17,8 @@ from ..analysis.diagnostics import warn_if_unreliable
 from ..exceptions import ICZNEJobError
 from ..experiment.ledger import Ledger
 from ..progress import progress_bar
-from . import saved
+from . import network, saved
+from .copies import SavedCopies
 from .local import LocalJob
 from .modes import resolve_mode
 from .run import Run
@@ -52,8 +54,12 @@ class _Attempt(threading.Thread):
         while not run.cancelled:
             with run.lock:
                 pending = run.pending()
-                if any(part.job is None for part in pending):
-                    raise run.failure()
+                unsent, submitting = any(part.job is None for part in pending), run.submitting
+            if unsent and submitting:
+                time.sleep(_TICK)
+                continue
+            if unsent:
+                raise run.failure()
             for part in pending:
                 run.collect(part)
             if any(part in pending for part in run.pending()):
@@ -61,7 +67,9 @@ class _Attempt(threading.Thread):
             if run.complete:
                 result = run.ledger.analyze()
                 with run.lock:
-                    run.result = result if run.result is None else run.result
+                    if run.result is None:
+                        run.result = result
+                        run.on_change()
                 return
             run.next_round()
 
@@ -79,6 +87,7 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
         self._attempt: _Attempt | None = None
         self._lock = threading.Lock()
         self._warned = False
+        self._copies = SavedCopies(run, self.job_id())
 
     def __repr__(self) -> str:
         return f"<ICZNEJob {self.job_id()}>"
@@ -91,7 +100,7 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
             return self._attempt
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
-        """Wait for the result. After a timeout, an interrupt or a network error, call it again.
+        """Wait for the result. After a timeout, an interrupt or a long outage, call it again.
 
         Args:
             timeout: The most seconds to wait.
@@ -158,9 +167,9 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
             return Status.DONE
         attempt = self._start()
         if attempt.over.is_set() and attempt.error is not None:
-            if not isinstance(attempt.error, OSError):
+            if not network.is_transient(attempt.error):
                 return Status.ERROR
-            self._start(again=True)  # The connection dropped, and it is evidently back.
+            self._start(again=True)  # The network was down, and is evidently back.
         return Status.RUNNING
 
     def done(self) -> bool:
@@ -186,7 +195,8 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
     def wait_for_final_state(self, timeout: float | None = None) -> None:
         """Wait until `in_final_state`, or raise ``TimeoutError`` after `timeout` seconds."""
         start = time.monotonic()
-        while not self.in_final_state():
+        patience = min(self._run.patience, float("inf") if timeout is None else timeout)
+        while not network.retry(self.in_final_state, patience):
             if timeout is not None and time.monotonic() - start >= timeout:
                 raise _Timeout(f"The job did not end within {timeout} s. It goes on.")
             time.sleep(min(1.0, 0.01 + (time.monotonic() - start) / 10))
@@ -282,11 +292,17 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
         warn_if_unreliable(result, stacklevel=2)
         return result
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, follow: bool = False) -> None:
         """Write the run to one file, atomically, whether it is finished or still queued.
 
         A local simulation is waited for, since it would not outlive this process.
+
+        Args:
+            path: The file.
+            follow: Write it again after each submission, and whenever samples come in. A private
+                run always does, since its results can be read only once.
         """
+        self._copies.update()  # The file may hold samples that only it has.
         for part in self._run.pending():
             try:
                 local = isinstance(part.job, LocalJob) and not self._run.cancelled
@@ -294,7 +310,10 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
                     self._run.collect(part)
             except Exception:  # The file has the job's id, which is what matters most now.
                 logger.warning("Sampler job %s is saved by its id.", part.job_id, exc_info=True)
-        saved.write(self._run, self.job_id(), path)
+        with self._run.lock:
+            saved.write(self._run, self.job_id(), path)
+            if follow or self._run.options.environment.private:
+                self._copies.follow(path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], service: Any = None) -> ICZNEJob:
@@ -317,5 +336,8 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
                 "Reattach with ICZNEJob.load(path, service=QiskitRuntimeService())."
             )
         for part in waiting:
-            part.job = service.job(part.job_id)
-        return cls(run, job_id)
+            part.job = network.retry(partial(service.job, part.job_id), run.patience)
+        job = cls(run, job_id)
+        if run.options.environment.private:
+            job._copies.follow(path)
+        return job

@@ -21,7 +21,7 @@ from qiskit.providers import BackendV2, Options
 from qiskit_aer import AerError, AerSimulator
 from qiskit_aer.noise import NoiseModel
 
-from ..circuits.template import REGISTER
+from ..circuits.slot_circuit import REGISTER
 from ..data import group_by
 from .noise import NarrowedNoise, device_noise
 from .status import Status

@@ -26,7 +26,9 @@ from qiskit_ibm_runtime import IBMBackend, Session
 from qiskit_ibm_runtime.executor_sampler import Sampler
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
+from ..experiment.experiment import join_pubs
 from ..options import SAMPLER_OPTIONS, ICZNEOptions
+from ..planning.costs import JobRules, job_rules
 from ..runtime_options import as_dict, translate
 from .local import AerRunner, LocalJob, Simulate, simulate_statevector
 
@@ -43,6 +45,7 @@ class Mode:
     Attributes:
         own_target: The target that the user gave, which overrides the backend's.
         inherited: Options taken over from a primitive or a seeded simulator.
+        joins: Whether it was given no session, and so runs in any that is open.
     """
 
     backend: BackendV2 | None = None
@@ -51,6 +54,7 @@ class Mode:
     sampler: BaseSamplerV2 | None = None
     own_target: Target | None = None
     inherited: dict[str, Any] = field(default_factory=dict)
+    joins: bool = False
 
     @property
     def target(self) -> Target | None:
@@ -59,25 +63,41 @@ class Mode:
             return self.backend.target
         return self.own_target
 
-    def submit(
+    @property
+    def on_service(self) -> bool:
+        """Whether we submit to IBM's service ourselves."""
+        return self.simulate is None and self.sampler is None
+
+    @property
+    def calibration_id(self) -> str | None:
+        """The calibration of the backend that was asked for, if any was."""
+        return getattr(self.backend, "calibration_id", None)
+
+    def rules(self, options: ICZNEOptions) -> JobRules:
+        """Return how its jobs run. A sampler of unknown workings is taken to run row by row."""
+        row_by_row = self.sampler is not None and not isinstance(self.backend, IBMBackend)
+        return job_rules(self.backend, options, row_by_row=row_by_row)
+
+    def in_open_session(self) -> Mode:
+        """Return the mode, in the session that is open now if it `joins` one."""
+        session = Sampler(self.backend).mode if self.joins else None
+        return self if session is None else replace(self, session=session)
+
+    def submit_elsewhere(
         self, pubs: Sequence[SamplerPub], seeds: Sequence[int], options: ICZNEOptions
     ) -> Any:
-        """Start one sampler job."""
-        passed = options.model_dump(include=set(SAMPLER_OPTIONS), exclude_defaults=True)
-        if self.simulate is None and self.sampler is None:
-            passed["twirling"] = {"enable_gates": False, "enable_measure": False}
-            return Sampler(self.session or self.backend, passed).run(pubs)
-        if passed:
+        """Start one job on a simulator or on the user's sampler."""
+        if passed := options.model_dump(include=set(SAMPLER_OPTIONS), exclude_defaults=True):
             logger.warning("The options %s apply on IBM's service only.", ", ".join(passed))
         if self.simulate is not None:
             return LocalJob(self.simulate, pubs, seeds)
         assert self.sampler is not None
-        return self.sampler.run(list(pubs))
+        return self.sampler.run(join_pubs(pubs))
 
 
 def _on_backend(backend: BackendV2, run_options: dict[str, Any] | None = None) -> Mode:
     if isinstance(backend, IBMBackend):
-        return Mode(backend, Sampler(backend).mode)  # It joins an open session, as Runtime does.
+        return Mode(backend, Sampler(backend).mode, joins=True)
     run_options = dict(run_options or {})
     seed = run_options.pop("seed_simulator", None)
     if isinstance(backend, AerSimulator | FakeBackendV2 | GenericBackendV2):
@@ -102,7 +122,7 @@ def _from_runtime(primitive: Any) -> Mode:
     simulator = given.get("simulator", {})
     noise = {key: simulator[key] for key in ("noise_model",) if simulator.get(key) is not None}
     if isinstance(primitive.backend(), IBMBackend):
-        mode = Mode(primitive.backend(), primitive.mode)
+        mode = Mode(primitive.backend(), primitive.mode, joins=primitive.mode is None)
     else:
         mode = replace(_on_backend(primitive.backend(), noise), session=primitive.mode)
     names = list(SAMPLER_OPTIONS)

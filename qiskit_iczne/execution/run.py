@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import logging
 import threading
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import Context, copy_context
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from qiskit.primitives import PrimitiveResult, SamplerPub
-from qiskit_ibm_runtime import Batch, IBMInputValueError, Session
+from qiskit_ibm_runtime import RuntimeJobV2
 
 from ..circuits.recipe import Recipe, Source, derive_seed
 from ..data import Block
@@ -20,28 +23,14 @@ from ..options import ICZNEOptions
 from ..planning.adaptive import plan_round
 from ..planning.plan import Plan, restore_recipe
 from ..planning.schedule import schedule
+from . import network, service
 from .modes import Mode, resolve_mode
+from .part import Part
 from .status import FAILED, FINAL, Status, status_of
 
 logger = logging.getLogger(__name__)
-
-
-@dataclass(eq=False)
-class Part:
-    """The blocks of one sampler job.
-
-    Attributes:
-        job_id: The id of its latest submission, or None if there is none to wait for.
-        job: That submission.
-        error: Why it failed, or could not be submitted.
-        pubs: Its sampler PUBs, until their samples are in.
-    """
-
-    blocks: list[int]
-    job_id: str | None = None
-    job: Any = None
-    error: BaseException | None = None
-    pubs: list[SamplerPub] | None = None
+#: A caller who only asks for a status, or cancels, is not kept waiting for longer than this.
+_CALLERS_PATIENCE = 30.0
 
 
 @dataclass(eq=False)
@@ -50,16 +39,22 @@ class Run:
 
     Attributes:
         sources: Returns what the user gave. A loaded run decodes that only if it has to.
+        calibration_id: The calibration of the backend that it runs with, if one was chosen.
         mode: Where it runs. A loaded run has none until it needs one.
         complete: Whether no further round will follow.
         result: The result, once it has been computed.
         old_jobs: Submissions that were replaced. They still count towards usage.
+        context: The caller's context variables, among them Runtime's open session.
+        submitting: How many threads are in `submit`, perhaps waiting to try again.
+        on_change: Called after each submission, and when samples have come in.
+        before_fetch: Called before a part's results are asked for.
     """
 
     ledger: Ledger
     options: ICZNEOptions
     sources: Callable[[], list[Source]]
     backend_name: str | None
+    calibration_id: str | None = None
     mode: Mode | None = None
     recipes: list[Recipe] | None = None
     service: Any = None
@@ -68,18 +63,32 @@ class Run:
     cancelled: bool = False
     result: PrimitiveResult | None = None
     old_jobs: list[Any] = field(default_factory=list)
+    context: Context = field(default_factory=copy_context)
+    submitting: int = 0
+    on_change: Callable[[], None] = lambda: None
+    before_fetch: Callable[[Part], None] = lambda _: None
     #: Held while submitting, so that cancelling and saving never miss a job.
     lock: threading.RLock = field(default_factory=threading.RLock)
 
     @classmethod
-    def of(cls, experiment: Experiment, plan: Plan, options: ICZNEOptions, mode: Mode) -> Run:
+    def of(cls, experiment: Experiment, plan: Plan, mode: Mode) -> Run:
         """Return the run of an experiment, with nothing submitted yet."""
         sources = [recipe.source for recipe in plan.recipes]
-        name = getattr(mode.backend, "name", None)
-        run = cls(Ledger(list(plan.designs)), options, sources.copy, name, mode, plan.recipes)
-        run.complete = not options.adaptive
-        run.add_round(experiment._ledger.blocks, experiment.sampler_pubs)
+        ledger, name = Ledger(list(plan.designs)), getattr(mode.backend, "name", None)
+        run = cls(ledger, plan.options, sources.copy, name, mode.calibration_id, mode, plan.recipes)
+        run.complete = run.dry_run or not plan.options.adaptive
+        run.add_round(experiment._ledger.blocks, experiment._block_pubs)
         return run
+
+    @property
+    def dry_run(self) -> bool:
+        """Whether the service is only to check the jobs."""
+        return any(design.settings.dry_run for design in self.ledger.designs)
+
+    @property
+    def patience(self) -> float:
+        """The seconds for which a request is tried again."""
+        return self.options.limits.retry_seconds
 
     def pending(self) -> list[Part]:
         """Return the parts whose samples are not in."""
@@ -107,24 +116,30 @@ class Run:
                 f"The run began on {self.backend_name}, and samples of {name} cannot be mixed "
                 "with its own. Resume it on the same device, or start a new run."
             )
-        self.mode = mode
+        if self.calibration_id not in (None, mode.calibration_id) and mode.on_service:
+            if mode.session is not None or mode.calibration_id is not None:
+                raise ValueError(
+                    f"The run began with calibration_id={self.calibration_id!r}. Resume it on "
+                    "service.backend(name, calibration_id=...) with that id, or start a new run."
+                )
+            backend = mode.backend.service.backend(name, **self._backend_choices())  # type: ignore[union-attr]
+            mode = replace(mode, backend=backend)
+        self.mode, self.context = mode, copy_context()
+
+    def _backend_choices(self) -> dict[str, Any]:
+        names = {name for source in self.sources() for name in source.circuit.count_ops()}
+        fractional = {"use_fractional_gates": not names.isdisjoint({"rx", "rzz"})}
+        return fractional | ({"calibration_id": self.calibration_id} if self.calibration_id else {})
 
     def _mode(self) -> Mode:
         if self.mode is None:
             ids = [part.job_id for part in self.parts if part.job_id]
-            if self.service is None or not ids:
+            if self.service is None or self.backend_name is None or not ids:
                 raise ICZNEJobError("The loaded run has more to sample. Call job.resume(mode).")
-            job = self.service.job(ids[-1])
-            names = {name for source in self.sources() for name in source.circuit.count_ops()}
-            gates = {"use_fractional_gates": not names.isdisjoint({"rx", "rzz"})}
-            if not job.session_id:
-                where = self.service.backend(self.backend_name, **gates)
-            else:
-                try:
-                    where = Session.from_id(job.session_id, self.service, **gates)
-                except IBMInputValueError:  # The id is a batch's.
-                    where = Batch.from_id(job.session_id, self.service, **gates)
-            self.mode = resolve_mode(where)
+            where = (self.service, ids[-1], self.backend_name, self._backend_choices())
+            self.context = Context()  # A session that is open now is not the run's.
+            place = network.retry(lambda: service.place_of(*where), self.patience)
+            self.mode = self.context.copy().run(resolve_mode, place)
         return self.mode
 
     def _recipes(self) -> list[Recipe]:
@@ -134,62 +149,76 @@ class Run:
             self.recipes = [restore_recipe(*pair, target, self.options) for pair in pairs]
         return self.recipes
 
+    @contextmanager
+    def _submitting(self) -> Iterator[None]:
+        with self.lock:
+            self.submitting += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.submitting -= 1
+
     def submit(self) -> None:
         """Submit the parts that have no job. The first failure is noted on its part and raised."""
-        for part in self.pending():
-            with self.lock:
-                if part.job_id is not None or self.cancelled:
-                    continue
-                blocks, recipes = [self.ledger.blocks[i] for i in part.blocks], self._recipes()
-                seeds = [recipes[block.pub].seed_of(block) for block in blocks]
-                if part.pubs is None:  # Loaded. Its twirls must not repeat those of other parts.
-                    salt = 1 + part.blocks[0]
-                    part.pubs = build_pubs(blocks, self.ledger.designs, recipes, salt)
-                    seeds = [derive_seed(seed, salt) for seed in seeds]
+        with self._submitting():
+            for part in [part for part in self.pending() if part.job_id is None]:
+                # Only on the service can we learn what became of a request without an answer.
+                safe = network.is_transient if self._mode().on_service else network.is_rate_limit
                 try:
-                    part.job = self._mode().submit(part.pubs, seeds, self.options)
+                    network.retry(partial(self._submit_part, part), self.patience, safe)
                 except BaseException as error:
                     part.error = error
                     raise
-                part.job_id, part.error = str(part.job.job_id()), None
-                logger.info("Submitted sampler job %s with %d PUBs.", part.job_id, len(blocks))
+                finally:
+                    self.on_change()
+
+    def _submit_part(self, part: Part) -> None:
+        with self.lock:
+            if part.job_id is not None or self.cancelled:
+                return
+            mode, blocks = self._mode(), [self.ledger.blocks[i] for i in part.blocks]
+            if part.tag is not None and part.find(mode):
+                return
+            recipes = self._recipes()
+            seeds = [recipes[block.pub].seed_of(block) for block in blocks]
+            if part.pubs is None:  # Loaded. Its twirls must not repeat those of other parts.
+                salt = 1 + part.blocks[0]
+                part.pubs = build_pubs(blocks, self.ledger.designs, recipes, salt)
+                seeds = [derive_seed(seed, salt) for seed in seeds]
+            self.context.copy().run(part.submit, mode, seeds, self.options, dry_run=self.dry_run)
 
     def collect(self, part: Part) -> None:
         """Wait for a part and keep its samples, or note why it failed.
 
-        An error that says nothing about the job, such as a dropped connection, is raised.
+        An error that says nothing about the job is raised, if trying again does not help.
         """
         job = part.job
-        try:
-            results = job.result()
-        except Exception as error:
-            if status_of(job) not in FAILED:
-                raise
-            if part.job is job:
-                part.error = error
-            return
-        if results is None:
-            raise ICZNEJobError(
-                f"Sampler job {part.job_id} has no results yet. Call result() again."
-            )
-        try:
-            bits = self.ledger.read_results(part.blocks, list(results))
-        except ValueError as error:
-            part.error = error
-            return
-        with self.lock:
-            if part.job is job:
-                self.ledger.bits.update(bits)
-                part.pubs = part.error = None
+        if isinstance(job, RuntimeJobV2):
+            service.wait(job, self.patience, stop=lambda: part.job is not job)
+        with part.fetching:
+            self.before_fetch(part)
+            if part not in self.pending() or part.job is not job:
+                return
+            found = network.retry(partial(part.fetch, job, self.ledger), self.patience)
+            with self.lock:
+                if part.job is job and isinstance(found, Exception):
+                    part.error = found
+                elif part.job is job and isinstance(found, dict):
+                    self.ledger.bits.update(found)
+                    part.pubs = part.error = None
+        self.on_change()
 
     def statuses(self) -> list[Status]:
-        """Return the status of each part that is not in. One that was not submitted has failed."""
+        """Return the status of each part that is not in. One that was left unsent has failed."""
         with self.lock:
             parts = [(part.job, part.error) for part in self.pending()]
-        found = [(Status.ERROR if job is None else status_of(job), error) for job, error in parts]
-        return [
-            Status.ERROR if status is Status.DONE and error else status for status, error in found
-        ]
+            unsent = Status.QUEUED if self.submitting else Status.ERROR
+        patience, statuses = min(self.patience, _CALLERS_PATIENCE), []
+        for job, error in parts:
+            status = unsent if job is None else network.retry(partial(status_of, job), patience)
+            statuses.append(Status.ERROR if status is Status.DONE and error else status)
+        return statuses
 
     def failure(self) -> ICZNEJobError:
         """Return the error that describes the parts without samples."""
@@ -198,6 +227,8 @@ class Run:
             f"Sampler job {part.job_id} failed: {part.error}"
             if part.job_id
             else f"A sampler job was not submitted: {part.error!r}"
+            if part.tag is None
+            else f"The submission with the tag {part.tag} got no answer: {part.error!r}"
             for part in missing
             if part.error is not None
         ]
@@ -213,13 +244,15 @@ class Run:
         """Plan and submit an adaptive run's next round, or mark the run complete."""
         count, recipes = len(self.ledger.blocks), self._recipes()
         designs, orders = plan_round(self.ledger.analyses(), self.ledger.blocks, recipes)
-        blocks = schedule(orders, recipes, designs, self.options.limits, self.ledger.blocks)
+        rules = self._mode().rules(self.options)
+        blocks = schedule(orders, recipes, designs, rules, self.ledger.blocks)
         pubs = build_pubs(blocks, designs, recipes)
-        with self.lock:
-            if self.cancelled or len(self.ledger.blocks) != count:
-                return
-            self.ledger.designs, self.complete = designs, not blocks
-            self.add_round(blocks, pubs)
+        with self._submitting():
+            with self.lock:
+                if self.cancelled or len(self.ledger.blocks) != count:
+                    return
+                self.ledger.designs, self.complete = designs, not blocks
+                self.add_round(blocks, pubs)
             try:
                 self.submit()
             except Exception as error:
@@ -229,23 +262,32 @@ class Run:
         """Cancel every sampler job. If one cannot be reached, the others are still cancelled."""
         with self.lock:
             self.cancelled = True
-            jobs = [part.job for part in self.pending() if part.job is not None]
+            parts = self.pending()
         errors = []
-        for job in jobs:
+        for part in parts:
             try:
-                job.cancel()
+                network.retry(
+                    partial(self._cancel_part, part), min(self.patience, _CALLERS_PATIENCE)
+                )
             except Exception as error:
-                errors.append((job, error))
+                errors.append((part.job, error))
         for job, refusal in errors:
-            if status_of(job) not in FINAL:
+            if job is None or status_of(job) not in FINAL:
                 raise refusal
+
+    def _cancel_part(self, part: Part) -> None:
+        if part.job is None and part.tag is not None:
+            part.find(self._mode())
+        if part.job is not None:
+            part.job.cancel()
 
     def resume(self) -> None:
         """Submit again the parts that failed, were cancelled, or were never submitted."""
-        with self.lock:
-            for part, status in zip(self.pending(), self.statuses(), strict=True):
-                if status in FAILED and part.job is not None:
-                    self.old_jobs.append(part.job)
-                    part.job = part.job_id = None
-            self.cancelled = False
+        with self._submitting():
+            with self.lock:
+                for part, status in zip(self.pending(), self.statuses(), strict=True):
+                    if status in FAILED and part.job is not None:
+                        self.old_jobs.append(part.job)
+                        part.job = part.job_id = part.tag = None
+                self.cancelled = False
             self.submit()

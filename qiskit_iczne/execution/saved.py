@@ -24,7 +24,8 @@ from ..older_releases import block_of_format_1
 from ..options import ICZNEOptions
 from .archive import MANIFEST, Members, write_members
 from .local import LocalJob
-from .run import Part, Run
+from .part import Part
+from .run import Run
 
 FORMAT, VERSION = "qiskit_iczne.run", 2
 _MAX_INDEX = 2**31
@@ -40,6 +41,7 @@ class _Part(BaseModel):
     blocks: list[int]
     job_id: str | None
     sampled: bool
+    tag: str | None = None
 
 
 class _Manifest(BaseModel):
@@ -48,6 +50,7 @@ class _Manifest(BaseModel):
     written_by: str
     job_id: str
     backend: str | None
+    calibration_id: str | None = None
     options: dict[str, Any]
     complete: bool
     pubs: list[_Pub]
@@ -107,9 +110,8 @@ def write(run: Run, job_id: str, path: str | os.PathLike[str]) -> None:
             sampled = part.blocks[0] in ledger.bits
             # A job that lives in this process cannot be found again, so it counts as not submitted.
             lasting = sampled or not isinstance(part.job, LocalJob | PrimitiveJob)
-            parts.append(
-                _Part(blocks=part.blocks, job_id=part.job_id if lasting else None, sampled=sampled)
-            )
+            job = part.job_id if lasting else None
+            parts.append(_Part(blocks=part.blocks, job_id=job, sampled=sampled, tag=part.tag))
     sources = None if complete and all(part.sampled for part in parts) else _PackedSources.of(run)
     blocks = ledger.blocks
     table = [(b.pub, b.round, b.batch, b.cycle, *b.template, len(b.sets)) for b in blocks]
@@ -137,6 +139,7 @@ def write(run: Run, job_id: str, path: str | os.PathLike[str]) -> None:
         written_by=__version__,
         job_id=job_id,
         backend=run.backend_name,
+        calibration_id=run.calibration_id,
         options=run.options.model_dump(mode="json", exclude_defaults=True),
         complete=complete,
         pubs=pubs,
@@ -277,8 +280,9 @@ def read(path: str | os.PathLike[str]) -> tuple[Run, str]:
         if None in (seeds := [pub.seeds for pub in manifest.pubs]):
             raise members.damaged("an unfinished PUB has no seeds")
         sources = _PackedSources(members.raw("circuits.qpy"), values, seeds)
-    run = Run(ledger, options, sources, manifest.backend, complete=manifest.complete)
-    run.parts = [Part(part.blocks, part.job_id) for part in manifest.parts]
+    run = Run(ledger, options, sources, manifest.backend, manifest.calibration_id)
+    run.complete = manifest.complete
+    run.parts = [Part(part.blocks, part.job_id, part.tag) for part in manifest.parts]
     if finished and all(pub.metadata is not None for pub in manifest.pubs):
         pairs = zip(pubs.items(), designs, strict=True)
         results = [_read_result(members, key, design, pub.metadata) for (key, pub), design in pairs]

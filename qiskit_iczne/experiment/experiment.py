@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import count, groupby
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import PrimitiveResult, SamplerPub
+from qiskit.primitives import BindingsArray, PrimitiveResult, SamplerPub
 
 from ..analysis.diagnostics import warn_if_unreliable
 from ..circuits.recipe import Recipe
 from ..data import Block, Design, group_by
-from ..options import Limits
+from ..planning.costs import JOB_SECONDS
 from ..planning.plan import Plan
 from ..planning.schedule import schedule
 from ..progress import tracked
-from .ledger import Ledger
+from .ledger import RESULTS_REMEDY, Ledger
 
 logger = logging.getLogger(__name__)
-#: IBM's estimate of the QPU time that loading a job takes.
-_JOB_SECONDS = 2.0
 
 
 def build_pubs(
@@ -34,6 +34,21 @@ def build_pubs(
     return [built[i] for i in range(len(blocks))]
 
 
+def join_pubs(pubs: Iterable[SamplerPub]) -> list[SamplerPub]:
+    """Make one sampler PUB of each stretch of a job's blocks that have the same circuit."""
+    joined = []
+    for _, stretch in groupby(pubs, key=lambda pub: id(pub.circuit)):
+        first, *rest = stretch
+        if rest:
+            ((names, values),) = first.parameter_values.data.items()
+            rows = np.vstack(
+                [values, *(next(iter(p.parameter_values.data.values())) for p in rest)]
+            )
+            first = SamplerPub(first.circuit, BindingsArray({names: rows}, len(rows)), first.shots)
+        joined.append(first)
+    return joined
+
+
 class Experiment:
     """What `ICZNEEstimator.prepare` returns: sampler PUBs, and the means to analyse their results.
 
@@ -41,28 +56,43 @@ class Experiment:
     run it is the first round.
 
     Attributes:
-        sampler_pubs: The PUBs for any ``SamplerV2``, in the order in which they should run.
-            Their circuits are shared with the estimator's cache, so copy one to change it.
-        batches: Lists of indices into `sampler_pubs`, each of which fits one Runtime job.
         total_shots: All shots of `sampler_pubs`, calibration included.
         calibration_shots: The readout calibration's part of them.
-        estimated_seconds: A rough QPU time: 2 s a job, and for each shot its gates, readout and
-            the pause between shots (``execution.rep_delay``, or 250 µs).
+        estimated_seconds: The QPU time: 2 s a job, and for each shot its gates and readout, the
+            pause between shots (``execution.rep_delay``, or the backend's own), and 100 µs.
     """
 
-    def __init__(self, plan: Plan, limits: Limits) -> None:
+    def __init__(self, plan: Plan) -> None:
         self._ledger = ledger = Ledger(plan.designs)
-        ledger.blocks = schedule(plan.orders, plan.recipes, plan.designs, limits)
-        self.sampler_pubs: list[SamplerPub] = build_pubs(ledger.blocks, plan.designs, plan.recipes)
-        self.batches: list[list[int]] = ledger.batches()
+        ledger.blocks = schedule(plan.orders, plan.recipes, plan.designs, plan.rules)
+        self._block_pubs = build_pubs(ledger.blocks, plan.designs, plan.recipes)
         self.calibration_shots: int = ledger.shots(calibration=True)
         self.total_shots: int = self.calibration_shots + ledger.shots(calibration=False)
-        self.estimated_seconds: float = _JOB_SECONDS * len(self.batches)
+        self.estimated_seconds: float = JOB_SECONDS * len(ledger.batches())
         for block in ledger.blocks:
             recipe, design = plan.recipes[block.pub], plan.designs[block.pub]
-            *_, seconds = recipe.row_cost(design, recipe.template(design, *block.template))
-            self.estimated_seconds += len(block.sets) * float(seconds)
-        logger.info("Prepared %d shots in %d sampler PUBs.", self.total_shots, len(ledger.blocks))
+            template = recipe.template(design, *block.template)
+            row = plan.rules.row_load(template, design.settings.shots_per_twirl)
+            self.estimated_seconds += len(block.sets) * row.seconds
+        logger.info("Prepared %d shots.", self.total_shots)
+
+    @cached_property
+    def _jobs(self) -> list[list[SamplerPub]]:
+        return [join_pubs(self._block_pubs[i] for i in batch) for batch in self._ledger.batches()]
+
+    @cached_property
+    def sampler_pubs(self) -> list[SamplerPub]:
+        """The PUBs for any ``SamplerV2``, in the order in which they should run.
+
+        Their circuits are shared with the estimator's cache, so copy one to change it.
+        """
+        return [pub for job in self._jobs for pub in job]
+
+    @cached_property
+    def batches(self) -> list[list[int]]:
+        """Lists of indices into `sampler_pubs`, each of which fits one Runtime job."""
+        numbers = count()
+        return [[next(numbers) for _ in job] for job in self._jobs]
 
     def analyze(self, sampler_results: Iterable[Any], method: str | None = None) -> PrimitiveResult:
         """Return the mitigated values.
@@ -84,6 +114,18 @@ class Experiment:
             for result in sampler_results
             for item in (result if isinstance(result, PrimitiveResult) else [result])
         ]
+        if len(results) != len(self.sampler_pubs):
+            raise ValueError(
+                f"Expected {len(self.sampler_pubs)} results, not {len(results)}. {RESULTS_REMEDY}"
+            )
+        for number, (pub, result) in enumerate(zip(self.sampler_pubs, results, strict=True)):
+            if (shape := getattr(getattr(result, "data", None), "shape", ())) not in (
+                (),
+                pub.shape,
+            ):
+                raise ValueError(
+                    f"Result {number} has {shape} rows, not {pub.shape}. {RESULTS_REMEDY}"
+                )
         ledger = Ledger(self._ledger.designs, self._ledger.blocks)
         ledger.bits = ledger.read_results(range(len(ledger.blocks)), results)
         result = ledger.analyze(method)

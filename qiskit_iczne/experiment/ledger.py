@@ -1,7 +1,8 @@
-"""The record of a run: what each sampler PUB stands for, and the samples that have come back."""
+"""The record of a run: what each block of rows stands for, and the samples that have come back."""
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,11 +12,14 @@ from qiskit.primitives import BitArray, PrimitiveResult
 
 from ..analysis.readout import choose_readout, has_m3
 from ..analysis.results import PubAnalysis
+from ..analysis.shot_bursts import find_shot_bursts
 from ..data import Block, CircuitKind, Design, Samples
 from ..older_releases import upgrade_block
 from ..options import ICZNEOptions
 from ..planning.checks import check_method
 from ..progress import tracked
+
+RESULTS_REMEDY = "Give one result for each of sampler_pubs, in their order and with their shots."
 
 
 @dataclass
@@ -66,26 +70,45 @@ class Ledger:
     def read_results(self, indices: Sequence[int], results: Sequence[Any]) -> dict[int, np.ndarray]:
         """Return the bits in a sampler's results for these blocks.
 
+        A result may hold the rows of several blocks in a row, which had the same circuit.
+
         Raises:
             ValueError: If the results do not fit the blocks.
         """
-        remedy = "Give one result for each of sampler_pubs, in their order and with their shots."
-        if len(results) != len(indices):
-            raise ValueError(f"Expected {len(indices)} results, not {len(results)}. {remedy}")
-        found = {}
-        for index, result in zip(indices, results, strict=True):
+        found: dict[int, np.ndarray] = {}
+        waiting = deque(indices)
+        for number, result in enumerate(results):
             arrays = list(result.data.values()) if hasattr(result, "data") else []
-            width = len(self.designs[self.blocks[index].pub].settings.qubits)
             if len(arrays) != 1 or not isinstance(arrays[0], BitArray):
-                raise ValueError(f"Result {index} does not hold one register of bits. {remedy}")
-            expected = (*self.bits_shape(index)[:2], width)
-            actual = (*arrays[0].shape, arrays[0].num_shots, arrays[0].num_bits)
-            if actual != expected:
                 raise ValueError(
-                    f"Result {index} has (rows, shots, bits) = {actual}, not {expected}. {remedy}"
+                    f"Result {number} does not hold one register of bits. {RESULTS_REMEDY}"
                 )
-            found[index] = arrays[0].array.copy()
-            found[index][..., 0] &= 0xFF >> (-width % 8)  # BitArray leaves its padding undefined.
+            if not waiting:
+                raise ValueError(
+                    f"There are {len(results)} results, which is too many. {RESULTS_REMEDY}"
+                )
+            (bits,), blocks = arrays, [waiting.popleft()]
+            edges = [len(self.blocks[blocks[0]].sets)]
+            while waiting and edges[-1] < bits.size:
+                blocks.append(waiting.popleft())
+                edges.append(edges[-1] + len(self.blocks[blocks[-1]].sets))
+            actual = (*bits.shape, bits.num_shots, bits.num_bits)
+            for index in blocks:
+                settings = self.designs[self.blocks[index].pub].settings
+                if actual != (
+                    expected := (edges[-1], settings.shots_per_twirl, len(settings.qubits))
+                ):
+                    raise ValueError(
+                        f"Result {number} has (rows, shots, bits) = {actual}, not {expected}. "
+                        + RESULTS_REMEDY
+                    )
+            packed = bits.array.copy()
+            packed[..., 0] &= 0xFF >> (-bits.num_bits % 8)  # BitArray leaves its padding undefined.
+            found.update(zip(blocks, np.split(packed, edges[:-1]), strict=True))
+        if waiting:
+            raise ValueError(
+                f"There are {len(results)} results, which is too few. {RESULTS_REMEDY}"
+            )
         return found
 
     def _samples(self, pub: int, indices: list[int]) -> Samples:
@@ -98,6 +121,7 @@ class Ledger:
             np.repeat(np.array([block.factor for block in blocks], int), sizes),
             np.concatenate([np.zeros(0, int), *(block.bases for block in blocks)]),
             np.repeat(np.array([block.cycle for block in blocks], int), sizes),
+            np.repeat(np.array([block.batch for block in blocks], int), sizes),
             np.concatenate([nothing, *(self.bits[i] for i in indices)]),
         )
 
@@ -112,6 +136,9 @@ class Ledger:
                 index
             )
         calibration = [self._samples(pub, indices) for pub, indices in enumerate(calibrations)]
+        samples = [self._samples(pub, indices) for pub, indices in enumerate(own)]
+        widths = (len(design.settings.qubits) for design in self.designs)
+        bursts = find_shot_bursts(zip(samples, widths, strict=True))
         analyses = []
         for pub, design in enumerate(self.designs):
             settings, owner = design.settings, design.settings.calibration
@@ -124,8 +151,9 @@ class Ledger:
             if drop_bursts is not None:
                 settings = replace(settings, drop_bursts=drop_bursts)
             rows = None if owner is None else calibration[owner]
-            samples = self._samples(pub, own[pub])
-            analyses.append(PubAnalysis(replace(design, settings=settings), samples, rows))
+            analyses.append(
+                PubAnalysis(replace(design, settings=settings), samples[pub], rows, bursts)
+            )
         return analyses
 
     def analyze(

@@ -6,13 +6,14 @@ from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
-from qiskit.circuit import Barrier, CircuitInstruction, Operation, QuantumCircuit, Qubit
+from qiskit.circuit import Barrier, CircuitInstruction, Delay, Operation, QuantumCircuit, Qubit
 from qiskit.synthesis import OneQubitEulerDecomposer
 from qiskit.transpiler import Target
 
 from ..exceptions import CircuitError
 from .one_qubit import Form, native_form
 from .operations import Kind, Op, make
+from .timing import Durations
 
 #: Ops in time order, and the global phase that they lack.
 Rewrite = tuple[list[Op], float]
@@ -28,6 +29,8 @@ class GateSet:
             self.names = {op.name for op in self._own} | {"rz", "sx", "x"}
         else:
             self.names = set(target.operation_names)
+        self.durations = Durations(target)
+        self._delays: dict[tuple[int, int], Op] = {}
         self._barriers: dict[tuple[int, ...], Op] = {}
         self._written: dict[Hashable, Rewrite] = {}
 
@@ -45,6 +48,16 @@ class GateSet:
         if qubits not in self._barriers:
             self._barriers[qubits] = self.op(Barrier(len(qubits)), qubits)
         return self._barriers[qubits]
+
+    def delays(self, qubits: Iterable[int], seconds: float) -> list[Op]:
+        """Return a delay on each qubit, as long as the device's grid allows within `seconds`."""
+        grid = self.durations.grid
+        samples = int(seconds / self.durations.dt + 1e-6) // grid * grid
+        keys = [(qubit, samples) for qubit in qubits if samples]
+        for key in keys:
+            if key not in self._delays:
+                self._delays[key] = self.op(Delay(samples), key[:1])
+        return [self._delays[key] for key in keys]
 
     def adopt(self, circuit: QuantumCircuit, qubits: Sequence[int]) -> Rewrite:
         """Return a small circuit's gates, moved to `qubits`."""

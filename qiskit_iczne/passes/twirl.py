@@ -6,12 +6,21 @@ from math import pi
 
 import numpy as np
 from qiskit.circuit.library import RZGate, YGate, ZGate
+from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
-from qiskit.transpiler import Target, TransformationPass
-from qiskit.transpiler.passes import Optimize1qGatesDecomposition
+from qiskit.transpiler import PassManager, Target, TransformationPass
+from qiskit.transpiler.passes import (
+    ALAPScheduleAnalysis,
+    Optimize1qGatesDecomposition,
+    PadDelay,
+    PadDynamicalDecoupling,
+    TimeUnitConversion,
+)
 
 from .gate_set import GateSet, Rewrite
 from .operations import Op, read_dag, split_readout, write_dag
+from .padding import Padding, remove_padding, warn_of_unknown_padding
+from .timing import Durations
 from .twirl_plan import Slot, plan_twirls
 
 
@@ -35,12 +44,38 @@ def _pass_rotations(ops: list[Op], pauli: int, gates: GateSet) -> tuple[list[Op]
     return passed, ops[count:]
 
 
+def _pad_again(dag: DAGCircuit, padding: Padding, target: Target | None) -> DAGCircuit:
+    """Schedule a twirled circuit, and fill its idle time as the user's was filled."""
+    passes = [TimeUnitConversion(target=target), ALAPScheduleAnalysis(target=target)]
+    if padding.decoupled:
+        sequence, waits = [], [0.0]
+        for op in padding.window:
+            if op.name == "delay":
+                waits[-1] += op.item.params[0]
+            else:
+                sequence.append(op.item.operation)
+                waits.append(0.0)
+        # Qiskit wants shares that sum to exactly 1, which multiples of a power of two do.
+        spacing = np.diff(np.round(np.cumsum(waits) / sum(waits) * 64), prepend=0) / 64
+        options = {"qubits": list(padding.decoupled), "spacing": spacing.tolist(), "target": target}
+        alignment = Durations(target).grid
+        passes.append(
+            PadDynamicalDecoupling(dd_sequence=sequence, pulse_alignment=alignment, **options)
+        )
+    else:
+        passes.append(PadDelay(target=target))
+    padded = circuit_to_dag(PassManager(passes).run(dag_to_circuit(dag)))
+    padded.name = dag.name
+    return padded
+
+
 class TwirlGates(TransformationPass):
     """Put random Paulis around every two-qubit gate, which turns its noise into a Pauli channel.
 
     A gate that is not Clifford gets the Paulis that it allows. Gates are gathered into layers
     between barriers, and the Paulis merge into the one-qubit gates outside them. Each run of the
-    pass draws a new twirl.
+    pass draws a new twirl. A circuit that was scheduled is scheduled again, with its decoupling
+    sequence in each idle window that it fits; this needs the durations of a `target`.
 
     Args:
         neighbors: Also twirl the qubits in use that are coupled to a gate and idle during it,
@@ -67,8 +102,10 @@ class TwirlGates(TransformationPass):
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Return one twirl of the circuit."""
-        ops, readout = split_readout(read_dag(dag))
+        ops, padding = remove_padding(read_dag(dag), Durations(self._target))
+        ops, readout = split_readout(ops)
         gates = GateSet(ops, dag.qubits, self._target)
+        warn_of_unknown_padding(ops, gates.durations, stacklevel=2)
         gates.require_native()
         steps, sites = plan_twirls(ops, gates, neighbors=self._neighbors)
         drawn = sites.sample(1, np.random.default_rng(self._rng))
@@ -94,4 +131,5 @@ class TwirlGates(TransformationPass):
             phase += a + b
         basis = gates.form.names | gates.names & {"x", "rx"}
         merge = Optimize1qGatesDecomposition(basis=sorted(basis))
-        return merge.run(write_dag(dag, [*twirled, *readout], phase))
+        dag = merge.run(write_dag(dag, [*twirled, *readout], phase))
+        return _pad_again(dag, padding, self._target) if padding.qubits else dag

@@ -165,9 +165,17 @@ class Planner:
 
 
 def plan_twirls(
-    ops: Sequence[Op], gates: GateSet, *, neighbors: bool, final: Collection[int] = ()
+    ops: Sequence[Op],
+    gates: GateSet,
+    *,
+    neighbors: bool,
+    final: Collection[int] = (),
+    padded: Collection[int] = (),
 ) -> tuple[list[Op | Slot], Sites]:
-    """Return the twirled circuit's steps and sites. Each qubit of `final` ends in a slot."""
+    """Return the twirled circuit's steps and sites.
+
+    Each qubit of `final` ends in a slot, and each of `padded` has a delay where it is idle.
+    """
     planner = Planner()
     used = qubits_in_use(ops) | set(final)
     known: dict[Hashable, TwirlSet] = {}
@@ -184,8 +192,9 @@ def plan_twirls(
         for qubit in idle:
             planner.twirl((qubit,), IDLE)
         # These make a neighbour's Paulis enclose the gate in time, and keep them from cancelling.
-        fence = gates.barrier(tuple(sorted([*busy, *idle])))
-        planner.steps += [fence, *layer, fence]
+        fence = gates.barrier(tuple(sorted({*busy, *idle, *padded})))
+        delays = gates.delays(sorted(set(padded) - busy), max(map(gates.durations.of, layer)))
+        planner.steps += [fence, *layer, *delays, fence]
         for op in gap:
             planner.add(op)
     return planner.finish(final)

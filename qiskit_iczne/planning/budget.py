@@ -12,11 +12,15 @@ from dataclasses import dataclass
 
 from ..data import SKELETON_BASES, skeleton_factors
 from ..options import ICZNEOptions
+from .costs import JobRules
 
 PAPER_TWIRLS = 16
 #: An adaptive run's first round takes this share of 3N, and by default it spends at most so many N.
 PILOT_SHARE, DEFAULT_CAP = 0.2, 100
 MIN_PILOT_SHOTS, MIN_CALIBRATION_SHOTS = 3000, 512
+#: Every row sends its angles. So a set's rows times its gates stay below the first, down to the
+#: second for each basis. Runtime's own ZNE has 96.
+_GATES_TWIRLED, _ROWS_OF_A_LARGE_CIRCUIT = 500_000, 128
 
 
 @dataclass(frozen=True)
@@ -53,9 +57,11 @@ def requested_shots(precision: float | None, options: ICZNEOptions) -> tuple[flo
     return precision, shots
 
 
-def _shots_per_twirl(total: int, bases: int, circuits: int) -> int:
+def _shots_per_twirl(total: int, bases: int, circuits: int, gates: int) -> int:
     """About √N: many twirls with few shots each, and enough rows to share them out unequally."""
-    ideal = max(min(math.isqrt(total // (3 * bases)), total // (5 * circuits)), 1)
+    most_rows = max(_GATES_TWIRLED // max(gates, 1), _ROWS_OF_A_LARGE_CIRCUIT * bases)
+    ideal = max(math.isqrt(total // (3 * bases)), total // most_rows)
+    ideal = max(min(ideal, total // (5 * circuits)), 1)
     nearby = range(ideal, max(int(0.8 * ideal), ideal - 1000), -1)
     return next((shots for shots in nearby if total % shots == 0), ideal)
 
@@ -71,8 +77,21 @@ def make_budget(
     options: ICZNEOptions,
     factors: Sequence[float],
     basis_counts: Sequence[int],
+    gates: int,
+    rules: JobRules,
+    shared_shots: int | None = None,
 ) -> Budget:
-    """Return a PUB's budget, given how many bases its parameter sets need."""
+    """Return a PUB's budget.
+
+    Args:
+        precision: The PUB's own, if it has one.
+        options: The estimator's.
+        factors: The noise factors.
+        basis_counts: The numbers of bases that its parameter sets need.
+        gates: Those of its gates that are folded.
+        rules: What a job may hold.
+        shared_shots: The shots of a row, if they are to be those of another PUB.
+    """
     unasked = precision is None and options.default_shots is None
     unasked &= "default_precision" not in options.model_fields_set
     precision, shots = requested_shots(precision, options)
@@ -109,7 +128,8 @@ def make_budget(
         )
 
     if options.method == "auto" and twirls is None:
-        each = min(_shots_per_twirl(sized_for, bases, circuits), total // circuits)
+        most = min(total // circuits, rules.most_shots_per_twirl(circuits))
+        each = shared_shots or min(_shots_per_twirl(sized_for, bases, circuits, gates), most)
         rows = {b: max(total * b // bases // each, counts[b]) for b in basis_counts}
     else:
         twirls = twirls or min(PAPER_TWIRLS, (cap or total * PAPER_TWIRLS) // circuits)

@@ -34,11 +34,15 @@ _REPORTED_DOUBT, _GUESSED_DOUBT = 1.4, 2.0
 _EVEN_LAYERS = 0.12
 #: The skeleton reads best where its amplified bits decay by about exp(-this).
 _SKELETON_DECAY = 1.1
-_MAX_SKELETON_LAYERS = 200
+#: A wide skeleton reads well enough long before that, and every gate of it has to be sent.
+_MAX_SKELETON_LAYERS, _MAX_SKELETON_GATES = 200, 400
 #: More qubits than this read the skeleton no better, since each light cone is checked by itself.
 _SKELETON_QUBITS = 16
 #: The first candidate within this factor of the least variance is taken.
 _AS_GOOD = 1.04
+#: From so many gates, a circuit's copies take long to send. Then the candidate with the fewest is
+#: taken, within a larger factor, and two factors may do.
+_LARGE, _AS_GOOD_IF_LARGE, _PAIRS = 2000, 1.15, ((1.0, 3.0), (1.0, 5.0))
 #: From the axes of a term (Z 1, X 2, Y 3) to the numbers of `PAULIS`.
 _PAULI_OF_AXIS = np.array([0, 2, 1, 3])
 
@@ -88,7 +92,8 @@ def _skeleton_window(
     paulis[np.repeat(chosen, 3), np.arange(paulis.shape[1])] = [1, 2, 3] * len(chosen)
     decays = trace_paths(layers[:_MAX_SKELETON_LAYERS][::-1], paulis, noise, bindings, 0).decays
     left = np.exp(-2 * factor * np.cumsum(decays, axis=0)).mean(axis=1)
-    length = min(max(int((left > np.exp(-_SKELETON_DECAY)).sum()), 2), len(layers))
+    affordable = _MAX_SKELETON_GATES * len(layers) // family.step_count
+    length = min(max(min(int((left > np.exp(-_SKELETON_DECAY)).sum()), affordable), 2), len(layers))
 
     def covered(start: int) -> int:
         return len(
@@ -97,6 +102,16 @@ def _skeleton_window(
 
     start = max(_evenly(len(layers) - length + 1).tolist(), key=covered)
     return start, start + length
+
+
+def _p0_within_reach(family: LayeredFamily, noise: ReportedNoise, shots: int) -> bool:
+    """Tell whether the inverted circuit may return all zeros once, if the device has a good day."""
+    steps = [step for layer in family.layers for step in layer.steps]
+    errors = sum(noise.of(step)[0] for step in steps)
+    errors += 0.75 * noise.slots[[qubit for step in steps for qubit in step.qubits]].sum()
+    return not noise.reported or bool(
+        2 * errors / _REPORTED_DOUBT < np.log(50 + INVERTED_SHARE * shots)
+    )
 
 
 def _rounded(number: float) -> float:
@@ -136,8 +151,6 @@ def plan_first_round(
     echoes = np.exp(-2 * paths.decays.sum(axis=0)).reshape(-1, _PATHS).mean(axis=1)
     rates = np.clip(-np.log(echoes + 1e-300) / 2, 1e-3, 5)
     by_layer, depth = paths.decays.sum(axis=1) + 1e-12, len(family.layers) - 1
-    # P0 is out of reach if even half the reported errors would leave no shot with all zeros.
-    errors = sum(noise.of(step)[0] for layer in family.layers for step in layer.steps)
     profile = Profile(
         rate=_rounded(np.median(rates)),
         clifford=paths.clifford and options.twirl and not bindings.values.size,
@@ -145,9 +158,7 @@ def plan_first_round(
         late_start=_rounded(paths.late_start),
         largest_layer=_rounded(by_layer.max() / by_layer.sum()),
         skeleton=None,
-        inverted=lean
-        or not noise.reported
-        or bool(errors < np.log(2 + INVERTED_SHARE * shots) + 1),
+        inverted=lean or _p0_within_reach(family, noise, shots),
     )
 
     single = profile.clifford and options.readout != "none" and bool(observables.is_pauli.all())
@@ -166,9 +177,12 @@ def plan_first_round(
     choices = [factors] if factors else candidate_factors(family.step_count, profile, options)
     if not noise.reported:  # The widest factors pay only if the noise is known to be weak.
         choices = [choice for choice in choices if choice[-1] <= 5] or choices
+    large = family.step_count > _LARGE
+    if large and not factors:
+        choices = [*(pair for pair in _PAIRS if any(pair[1] <= c[-1] for c in choices)), *choices]
     allocations = [_allocate(outlook, choice, shots) for choice in choices]
-    least = min(allocation.variance for allocation in allocations)
-    best = next(each for each in allocations if each.variance <= _AS_GOOD * least)
+    enough = min(each.variance for each in allocations) * (_AS_GOOD_IF_LARGE if large else _AS_GOOD)
+    best = next(each for each in allocations if each.variance <= enough)
     if not lean:
         top = np.average(np.maximum(best.factors[1:], 3), weights=best.shots[1:-2])
         profile = replace(

@@ -4,41 +4,43 @@ from __future__ import annotations
 
 import secrets
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import EstimatorPub
 from qiskit.transpiler import Target
 
 from ..analysis.readout import choose_readout
 from ..circuits.cache import FamilyCache
 from ..circuits.family import read_unitary
 from ..circuits.layered_family import LayeredFamily
-from ..circuits.observables import read_observables
 from ..circuits.products import Bindings
 from ..circuits.recipe import Recipe, Source, derive_seed, make_style
 from ..data import CircuitKind, Design, Settings, group_by
 from ..exceptions import CircuitError, ICZNEWarning
 from ..options import ICZNEOptions
-from ..passes.fold import realised_factor
-from ..passes.operations import Op, qubits_in_use
-from .budget import Budget, make_budget
+from ..passes.operations import Op
+from .budget import Budget
 from .checks import check_method, check_precision, coerce_pub, list_pubs, naming_pub, plain_json
+from .costs import JobRules
 from .first_round import FirstRound, plan_first_round
-from .orders import Circuit, Order, basis_shares, list_circuits, spread_shots, whole_rows
-
-PAPER_FACTORS = (1.0, 3.0, 5.0)
+from .orders import Circuit, Order, list_circuits, spread_shots, whole_rows
+from .request import Request, keeps_padding, read_pub, share_shots
 
 
 @dataclass(frozen=True)
 class Plan:
-    """For each PUB its design and recipe, and the first round's rows of those that need any."""
+    """For each PUB its design and recipe, and the first round's rows of those that need any.
+
+    The options and rules are those that hold for the whole run.
+    """
 
     designs: list[Design]
     recipes: list[Recipe]
     orders: dict[int, Order]
+    options: ICZNEOptions
+    rules: JobRules
 
 
 def _within(amount: float, name: str, what: str, options: ICZNEOptions) -> None:
@@ -60,23 +62,6 @@ def _check_options(options: ICZNEOptions) -> None:
         _within(max(options.noise_factors), "noise_factor", "as a noise factor", options)
     if options.num_twirls != "auto":
         _within(options.num_twirls, "twirls", "twirls of a circuit", options)
-
-
-def _realised_factors(gates: int, options: ICZNEOptions) -> tuple[float, ...]:
-    """Return the factors that were asked for, or else the paper's, as so many gates reach them."""
-    if gates == 0:
-        return (1.0,)
-    asked = PAPER_FACTORS if options.noise_factors == "auto" else options.noise_factors
-    factors = tuple(sorted({realised_factor(gates, factor) for factor in asked}))
-    if len(factors) < len(asked):
-        text = (
-            f"With {gates} two-qubit gates, noise_factors={asked} round to the same circuits: "
-            f"only {factors} are distinct. Space them at least {2 / gates:.3g} apart."
-        )
-        if len(factors) == 1:
-            raise ValueError(text)
-        warnings.warn(text, ICZNEWarning, stacklevel=6)
-    return factors
 
 
 def _check_device(ops: Sequence[Op], qubits: Sequence[int], recipe: Recipe) -> None:
@@ -116,31 +101,16 @@ def _first_rows(
 
 
 def _plan_pub(
-    pub: EstimatorPub,
-    values: np.ndarray,
+    request: Request,
+    budget: Budget,
     entropy: tuple[int, int],
     target: Target | None,
     options: ICZNEOptions,
-    cache: FamilyCache,
 ) -> tuple[Design, Recipe, Order]:
-    ops, gates = read_unitary(pub.circuit, target)
-    observables, qubits = read_observables(pub.observables, qubits_in_use(ops))
-    style = make_style(qubits, observables.axes, options, layered=options.method == "auto")
-    family = cache.get(ops, gates, style)
-    factors = _realised_factors(family.step_count, options)
-    set_of, observable_of = (
-        np.broadcast_to(np.arange(part.size).reshape(part.shape), pub.shape).copy()
-        for part in (pub.parameter_values, pub.observables)
-    )
-    # Parameter sets with the same observables need the same circuits.
-    sets_of: dict[tuple[int, ...], list[int]] = {}
-    for (number,), entries in group_by(set_of.ravel()):
-        sets_of.setdefault(tuple(observable_of.ravel()[entries].tolist()), []).append(number)
-    chosen = {which: observables.select(np.array(which)) for which in sets_of}
-    shares = {which: basis_shares(part) for which, part in chosen.items() if len(part.terms)}
-    budget = make_budget(pub.precision, options, factors, sorted({*map(len, shares.values())}))
+    pub, values, family = request.pub, request.values, request.family
+    observables, factors, qubits = request.observables, request.factors, family.style.qubits
     first = None
-    if isinstance(family, LayeredFamily) and family.step_count and shares:
+    if isinstance(family, LayeredFamily) and family.step_count and request.bases_of:
         first = plan_first_round(
             family,
             observables,
@@ -172,11 +142,13 @@ def _plan_pub(
         circuit_metadata=plain_json(pub.circuit.metadata),
         profile=profile,
     )
-    rows_by_set: dict[int, dict[Circuit, int]] = {}
-    for which, bases in shares.items():
-        rows_by_set |= dict.fromkeys(sets_of[which], _first_rows(settings, bases, budget, first))
+    distinct = {id(bases): bases for bases in request.bases_of.values()}
+    rows = {key: _first_rows(settings, bases, budget, first) for key, bases in distinct.items()}
+    rows_by_set = {number: rows[id(bases)] for number, bases in request.bases_of.items()}
     order = Order.of(rows_by_set, range(budget.calibration_rows))
-    design = Design(settings, observables, family.light_cones, set_of, observable_of)
+    design = Design(
+        settings, observables, family.light_cones, request.set_of, request.observable_of
+    )
     check_method(options.method, design)
     source = Source(
         pub.circuit.copy(),
@@ -185,7 +157,7 @@ def _plan_pub(
         derive_seed(entropy if options.adaptive else entropy[0], qubits, budget.shots_per_twirl),
     )
     recipe = Recipe(source, family, target, options)
-    _check_device(ops, qubits, recipe)
+    _check_device(request.ops, qubits, recipe)
     return design, recipe, order
 
 
@@ -205,31 +177,66 @@ def count_angles(order: Order, design: Design, recipe: Recipe) -> float:
     return total
 
 
+def _with_decoupling(options: ICZNEOptions) -> ICZNEOptions:
+    """Return the options with the service's decoupling on, in place of the circuit's own."""
+    sequence = options.dynamical_decoupling.sequence_type
+    warnings.warn(
+        "The circuit's own dynamical decoupling does not fit between the twirled layers, and was "
+        f"taken out. On IBM's service, its {sequence} sequence runs in its place; the option "
+        "dynamical_decoupling chooses another. On any other sampler, turn on that sampler's own.",
+        ICZNEWarning,
+        stacklevel=5,
+    )
+    options = options.model_copy(deep=True)
+    options.dynamical_decoupling.enable = True
+    return options
+
+
 def make_plan(
     pubs: Iterable[Any],
     precision: float | None,
     target: Target | None,
     options: ICZNEOptions,
     cache: FamilyCache,
+    rules_for: Callable[[ICZNEOptions], JobRules],
+    *,
+    share_jobs: bool,
     numbers: Sequence[int] | None = None,
 ) -> Plan:
     """Check the PUBs and plan their first round.
 
-    `numbers` gives their places in a larger run, which their seeds depend on.
+    Args:
+        pubs: The user's.
+        precision: For PUBs without their own.
+        target: The device.
+        options: The estimator's.
+        cache: The estimator's.
+        rules_for: Gives the sampler's rules under some options.
+        share_jobs: Whether a job saved is worth more rows. On a simulator it is not.
+        numbers: The PUBs' places in a larger run, which their seeds depend on.
     """
     check_precision(precision)
     _check_options(options)
+    rules, pubs = rules_for(options), list_pubs(pubs)
+    numbers = range(len(pubs)) if numbers is None else numbers
+    requests, budgets = [], []
+    for number, given in zip(numbers, pubs, strict=True):
+        with naming_pub(number):
+            requests.append(read_pub(*coerce_pub(given, precision), target, options, cache))
+            budgets.append(requests[-1].budget(options, rules))
+    if any(request.family.style.padding.decoupled for request in requests):
+        options = _with_decoupling(options)
+        rules = rules_for(options)
+    if share_jobs:
+        budgets = share_shots(requests, budgets, options, rules)
+
     entropy = secrets.randbits(128) if options.seed is None else options.seed
-    plan = Plan([], [], {})
+    plan = Plan([], [], {}, options, rules)
     owners: dict[Any, int] = {}
     shots, angles = 0.0, 0.0
-    for index, given in enumerate(list_pubs(pubs)):
-        number = index if numbers is None else numbers[index]
+    for index, (number, request, budget) in enumerate(zip(numbers, requests, budgets, strict=True)):
         with naming_pub(number):
-            pub, values = coerce_pub(given, precision)
-            design, recipe, order = _plan_pub(
-                pub, values, (entropy, number), target, options, cache
-            )
+            design, recipe, order = _plan_pub(request, budget, (entropy, number), target, options)
             settings, rows = design.settings, order.rows
             if len(rows) and order.calibration:
                 # An adaptive PUB calibrates on its own, since it may need more than the others.
@@ -254,8 +261,10 @@ def restore_recipe(
     source: Source, design: Design, target: Target | None, options: ICZNEOptions
 ) -> Recipe:
     """Return the recipe of a saved PUB."""
-    ops, gates = read_unitary(source.circuit, target)
     settings = design.settings
     layered = settings.profile is not None
-    style = make_style(settings.qubits, design.observables.axes, options, layered=layered)
+    # A default run of format 1 goes on with the circuits that it began with.
+    keep = keeps_padding(options) or (settings.method == "auto" and not layered)
+    ops, gates, padding = read_unitary(source.circuit, target, keep_padding=keep)
+    style = make_style(settings.qubits, design.observables.axes, options, padding, layered=layered)
     return Recipe(source, FamilyCache().get(ops, gates, style), target, options)

@@ -1,63 +1,114 @@
 """The order in which rows run, and their split into sampler jobs.
 
 A PUB's rows are dealt into *cycles*, each with every noise factor, so that drift hits all of them
-alike. The circuits that measure the noise are spread among them. Jobs are cut between cycles only.
+alike. Jobs are cut between cycles only. A job that runs shot by shot mixes its circuits by itself,
+so it gets one cycle of each PUB. One that runs row by row gets several.
 """
 
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..circuits.recipe import Recipe
 from ..data import SKELETON_BASES, Block, CircuitKind, Design, group_by
-from ..options import Limits
 from .checks import naming_pub
+from .costs import JobRules, Load, measured_number_bytes
 from .orders import Order
 
 MAX_CYCLES = 8
 #: Each cycle sends its circuits again, so large ones get fewer: this many instructions in all.
 _INSTRUCTIONS_SENT = 400_000
-_LIMIT_NAMES = ("job_executions", "job_instructions", "job_seconds")
+_CALIBRATION = CircuitKind.CALIBRATION, 0
 
 
-def _count_cycles(
-    order: Order, costs: np.ndarray, spare: np.ndarray, wanted: int, limit: np.ndarray
-) -> tuple[int, np.ndarray]:
+@dataclass(frozen=True)
+class _Loads:
+    """The loads of one PUB's circuits, each by its kind and factor.
+
+    Attributes:
+        row: The `Load` of one row, as an array.
+        circuit: The same for the circuit itself.
+        variants: How many templates share its rows.
+        instructions: The instructions of all templates together.
+    """
+
+    row: dict[tuple[int, ...], np.ndarray]
+    circuit: dict[tuple[int, ...], np.ndarray]
+    variants: dict[tuple[int, ...], int]
+    instructions: int
+
+    def of(self, block: Block) -> np.ndarray:
+        key = block.kind, block.factor
+        return len(block.sets) * self.row[key] + self.circuit[key]
+
+
+def _measure_loads(order: Order, recipe: Recipe, design: Design, rules: JobRules) -> _Loads:
+    settings, shots = design.settings, design.settings.shots_per_twirl
+    rows = {key: order.rows[where].sum() for key, where in group_by(order.kinds, order.factors)}
+    rows[_CALIBRATION] = len(order.calibration)
+    row, circuit, variants, instructions = {}, {}, {}, 0
+    for key, count in rows.items():
+        kind, factor = CircuitKind(key[0]), key[1]
+        folded = kind is CircuitKind.EXPECTATION
+        variants[key] = recipe.family.variants(settings.noise_factors[factor]) if folded else 1
+        templates = [recipe.template(design, kind, factor, v) for v in range(variants[key])]
+        loads = [rules.row_load(template, shots) for template in templates]
+        if count * loads[0].bytes > rules.limit.bytes / 20:  # Worth a closer look than the bound.
+            number_bytes = measured_number_bytes(recipe, templates[0])
+            loads = [rules.row_load(template, shots, number_bytes) for template in templates]
+        row[key] = np.max(loads, axis=0)
+        circuit[key] = np.array(Load(0, 0, 0, max(map(rules.circuit_bytes, templates))))
+        instructions += sum(len(template.circuit.data) for template in templates)
+    return _Loads(row, circuit, variants, instructions)
+
+
+def _too_large(load: np.ndarray, rules: JobRules) -> ValueError:
+    worst = int((load > rules.limit).argmax())
+    field, name = Load._fields[worst], rules.limit_names[worst]
+    fewer = "shots" if field in ("executions", "seconds") else "gates"
+    remedy = "raise num_twirls" if fewer == "shots" else "use smaller noise_factors"
+    return ValueError(
+        f"One twirl of each circuit takes {load[worst]:,.3g} {field}, and the option {name} leaves "
+        f"a job room for {rules.limit[worst]:,.3g}. Raise it if the service allows, {remedy}, or "
+        f"ask for fewer {fewer}."
+    )
+
+
+def _count_cycles(order: Order, loads: _Loads, rules: JobRules) -> tuple[int, np.ndarray]:
     """Return the cycles that a set needs, and which chunk of sets shares cycles with which."""
     rows, (numbers, set_of) = order.rows, np.unique(order.sets, return_inverse=True)
-    circuits = group_by(order.kinds, order.sets, order.factors)
+    costs = np.empty((len(rows), len(Load._fields)))
+    for key, where in group_by(order.kinds, order.factors):
+        costs[where] = loads.row[key]
+    circuits = sum(loads.variants[key] * load for key, load in loads.circuit.items())
     # Every cycle holds every factor, unless that leaves one too large for a job.
-    most = int(rows.max())
-    cycles = min(
-        [wanted, most, *(rows[i].max() for key, i in circuits if key[0] == CircuitKind.EXPECTATION)]
-    )
+    most, cycles = int(rows.max()), 1
+    if rules.row_by_row:
+        by_factor = group_by(order.kinds, order.sets, order.factors)
+        folded = (rows[i].max() for key, i in by_factor if key[0] == CircuitKind.EXPECTATION)
+        cycles = min([max(_INSTRUCTIONS_SENT // loads.instructions, 2), MAX_CYCLES, most, *folded])
     while True:
-        room = limit - spare * 2 * math.ceil(len(order.calibration) / (2 * cycles))
-        load = np.zeros((len(numbers), 3))
+        calibration_rows = 2 * math.ceil(len(order.calibration) / (2 * cycles))
+        shared = circuits + calibration_rows * loads.row[_CALIBRATION]
+        load = np.zeros((len(numbers), len(Load._fields)))
         np.add.at(load, set_of, costs * np.ceil(rows / cycles)[:, None])
-        over = load.max(axis=0) > room
-        if not over.any():
+        if (shared + load <= rules.limit).all():
             break
-        if cycles == most:
-            name, amount = _LIMIT_NAMES[over.argmax()], limit[over.argmax()]
-            raise ValueError(
-                f"One twirl of each circuit does not fit a job's limit of {amount:,.0f} (the "
-                f"option limits.{name}). Raise num_twirls, or ask for fewer shots or gates."
-            )
-        cycles = min(most, max(cycles + 1, int(1.1 * cycles)))
-    chunks, used = [0], np.zeros(3)
+        if cycles >= max(most, len(order.calibration) // 2):
+            raise _too_large(shared + load.max(axis=0), rules)
+        cycles = max(cycles + 1, int(1.1 * cycles))
+    chunk, chunks, used = 0, [], shared
     for cost in load:
-        if (used + cost > room).any():
-            used = np.zeros(3)
-            chunks.append(chunks[-1] + 1)
-        else:
-            chunks.append(chunks[-1])
-        used += cost
-    return cycles, np.array(chunks[1:])[set_of]
+        if (used + cost > rules.limit).any():
+            chunk, used = chunk + 1, shared
+        chunks.append(chunk)
+        used = used + cost
+    return cycles, np.array(chunks)[set_of]
 
 
 def _place_in_cycle(block: Block) -> tuple[int, int, int]:
@@ -67,88 +118,92 @@ def _place_in_cycle(block: Block) -> tuple[int, int, int]:
     return ends if watches else 1, block.factor, -block.kind
 
 
-def _deal(
-    pub: int, order: Order, recipe: Recipe, design: Design, limit: np.ndarray
-) -> list[tuple[list[Block], np.ndarray]]:
-    """Return one PUB's cycles, each as its blocks and their cost."""
-    settings, size = design.settings, 0
-    cost_of = {
-        (CircuitKind.CALIBRATION, 0): recipe.row_cost(
-            design, recipe.template(design, CircuitKind.CALIBRATION, 0, 0)
-        )
-    }
-    costs, variants = np.zeros((len(order.rows), 3)), np.ones(len(order.rows), int)
-    for (number, factor), where in group_by(order.kinds, order.factors):
-        kind = CircuitKind(number)
-        if kind is CircuitKind.EXPECTATION:
-            variants[where] = recipe.family.variants(settings.noise_factors[factor])
-        templates = [recipe.template(design, kind, factor, v) for v in range(variants[where[0]])]
-        row_costs = [recipe.row_cost(design, template) for template in templates]
-        costs[where] = cost_of[kind, factor] = np.max(row_costs, axis=0)
-        size += sum(len(template.circuit.data) for template in templates)
-    wanted = min(max(_INSTRUCTIONS_SENT // size, 2), MAX_CYCLES)
-    each, chunks = _count_cycles(order, costs, cost_of[CircuitKind.CALIBRATION, 0], wanted, limit)
+def _deal(pub: int, order: Order, loads: _Loads, rules: JobRules) -> list[list[Block]]:
+    """Return one PUB's cycles."""
+    each, chunks = _count_cycles(order, loads, rules)
     count = each * (int(chunks.max()) + 1)
-
     circuit = np.repeat(np.arange(len(order.rows)), order.rows)
     rank = np.arange(len(circuit)) - (np.cumsum(order.rows) - order.rows)[circuit]
     # A skeleton's bases take turns, so that its few rows reach every cycle.
     turn = np.where(order.kinds == CircuitKind.SKELETON, 2 * order.bases + 1, SKELETON_BASES)
-    place = (
-        (2 * SKELETON_BASES * rank + turn[circuit])
-        * each
-        // (2 * SKELETON_BASES * order.rows[circuit])
-    )
+    ticks = 2 * SKELETON_BASES
+    place = (ticks * rank + turn[circuit]) * each // (ticks * order.rows[circuit])
     patterns = np.array(order.calibration, int)
     pairs, zeros = np.arange(len(patterns)) // 2, np.zeros(len(patterns), int)
     cycles = np.r_[each * chunks[circuit] + place, (2 * pairs + 1) * count // max(len(patterns), 1)]
     kinds = np.r_[order.kinds[circuit], zeros + CircuitKind.CALIBRATION]
     sets, bases = np.r_[order.sets[circuit], patterns], np.r_[order.bases[circuit], zeros]
-    factors, variant_of = (
-        np.r_[order.factors[circuit], zeros],
-        np.r_[rank % variants[circuit], zeros],
-    )
+    factors = np.r_[order.factors[circuit], zeros]
+    counts = np.array([loads.variants[key] for key in zip(order.kinds, order.factors, strict=True)])
+    variants = np.r_[rank % counts[circuit], zeros]
     dealt: list[list[Block]] = [[] for _ in range(count)]
-    for (cycle, number, factor, variant), where in group_by(cycles, kinds, factors, variant_of):
+    for (cycle, number, factor, variant), where in group_by(cycles, kinds, factors, variants):
         template = CircuitKind(number), factor, variant
         dealt[cycle].append(Block(pub, 0, 0, cycle, *template, sets[where], bases[where]))
-
     # Every other cycle runs backwards, which cancels a steady drift between factors.
     return [
-        (
-            sorted(blocks, key=_place_in_cycle, reverse=cycle % 2 == 1),
-            np.sum([cost_of[b.kind, b.factor] * len(b.sets) for b in blocks], axis=0),
-        )
+        sorted(blocks, key=_place_in_cycle, reverse=cycle % 2 == 1)
         for cycle, blocks in enumerate(dealt)
         if blocks
     ]
+
+
+def _merge_cycles(blocks: Sequence[Block]) -> list[Block]:
+    """Make one cycle of all that a PUB has in a job, so that each circuit is sent once."""
+    cycle_of: dict[tuple[int, int], int] = {}
+    counts: Counter[int] = Counter()
+    members: dict[tuple, list[Block]] = {}
+    for block in blocks:
+        if (block.pub, block.batch) not in cycle_of:
+            cycle_of[block.pub, block.batch] = counts[block.pub]
+            counts[block.pub] += 1
+        members.setdefault((block.pub, block.batch, block.template), []).append(block)
+    return [
+        replace(
+            same[0],
+            cycle=cycle_of[pub, batch],
+            sets=np.concatenate([block.sets for block in same]),
+            bases=np.concatenate([block.bases for block in same]),
+        )
+        for (pub, batch, _), same in members.items()
+    ]
+
+
+def _by_circuit(
+    blocks: Sequence[Block], recipes: Sequence[Recipe], designs: Sequence[Design]
+) -> list[Block]:
+    """Put a job's blocks that share a circuit side by side, where they become one sampler PUB."""
+    members: dict[tuple[int, int], list[Block]] = {}
+    for block in blocks:
+        circuit = recipes[block.pub].template(designs[block.pub], *block.template).circuit
+        members.setdefault((block.batch, id(circuit)), []).append(block)
+    return [block for same in members.values() for block in same]
 
 
 def schedule(
     orders: Mapping[int, Order],
     recipes: Sequence[Recipe],
     designs: Sequence[Design],
-    limits: Limits,
+    rules: JobRules,
     earlier: Sequence[Block] = (),
 ) -> list[Block]:
     """Return the blocks of the round that follows the `earlier` ones."""
-    limit = np.array([getattr(limits, name) for name in _LIMIT_NAMES], float)
     queue = []
     for pub, order in orders.items():
         with naming_pub(pub):
-            cycles = _deal(pub, order, recipes[pub], designs[pub], limit)
+            loads = _measure_loads(order, recipes[pub], designs[pub], rules)
+            cycles = _deal(pub, order, loads, rules)
         shots = designs[pub].settings.shots_per_twirl
-        queue += [(shots, (i + 0.5) / len(cycles), *cycle) for i, cycle in enumerate(cycles)]
-    last = earlier[-1] if earlier else None
-    round_, batch = (0, -1) if last is None else (last.round + 1, last.batch)
+        for i, blocks in enumerate(cycles):
+            queue.append((shots, (i + 0.5) / len(cycles), blocks, sum(map(loads.of, blocks))))
+    round_, batch = (earlier[-1].round + 1, earlier[-1].batch) if earlier else (0, -1)
+    scheduled, batch_shots, used = [], 0, np.zeros(len(Load._fields))
+    for shots, _, blocks, load in sorted(queue, key=lambda item: item[:2]):
+        if shots != batch_shots or (used + load > rules.limit).any():
+            batch, batch_shots, used = batch + 1, shots, 0 * used
+        used += load
+        scheduled += [replace(block, round=round_, batch=batch) for block in blocks]
     first_cycle = 1 + max((block.cycle for block in earlier), default=-1)
-    scheduled, batch_shots, used = [], 0, np.zeros(3)
-    for shots, _, blocks, cost in sorted(queue, key=lambda item: item[:2]):
-        if shots != batch_shots or (used + cost > limit).any():
-            batch, batch_shots, used = batch + 1, shots, np.zeros(3)
-        used += cost
-        scheduled += [
-            replace(block, round=round_, batch=batch, cycle=first_cycle + block.cycle)
-            for block in blocks
-        ]
-    return scheduled
+    if not rules.row_by_row:
+        scheduled = _by_circuit(_merge_cycles(scheduled), recipes, designs)
+    return [replace(block, cycle=first_cycle + block.cycle) for block in scheduled]

@@ -84,5 +84,5 @@ def test_the_own_inverse_runs_wherever_p0_can_be_seen():
         pubs = by_template(prepare(kicked_ising(20, 20), "Z" * 20, uniform(20, error, 0).target))
         return [factor for kind, factor in pubs if kind == "inverted"]
 
-    assert len(kinds(0.003)) == 3
+    assert len(kinds(0.002)) == 3
     assert kinds(0.05) == []

@@ -117,14 +117,15 @@ def test_templates_are_shared_and_a_changed_circuit_is_noticed():
         lambda: circuit.data.__setitem__(-1, circuit.data[0]),
     ):
         change()
-        changed = estimator.prepare([(circuit, "XX", [0.3])])
-        assert circuits_of(changed).isdisjoint(circuits_of(first))
-        first = changed
+        pub = by_template(estimator.prepare([(circuit, "ZZ", [0.3])]))["expectation", 1]
+        assert Operator(rows(pub)[0]).equiv(circuit.assign_parameters([0.3]))
 
 
 @pytest.mark.parametrize(("bound", "value"), [("MAX_FAMILIES", 1), ("MAX_INSTRUCTIONS", 600)])
 def test_the_cache_is_bounded(monkeypatch, bound, value):
     monkeypatch.setattr(FamilyCache, bound, value)
     estimator = ICZNEEstimator(Spy())
-    first, _, again = (estimator.prepare([(chain(n), "ZZ")]) for n in (1, 2, 1))
-    assert circuits_of(first).isdisjoint(circuits_of(again))
+    first, _, again = (
+        by_template(estimator.prepare([(chain(n), "ZZ")]))["expectation", 1] for n in (1, 2, 1)
+    )
+    assert first.circuit is not again.circuit

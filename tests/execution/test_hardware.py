@@ -3,17 +3,16 @@
 import _thread
 import os
 import pickle
-import socket
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import assert_close, isa_bell
+from helpers import ADAPTIVE, SMALL, SPLIT, finish, isa_bell
+from helpers import BELL_PUB as PUB
 from qiskit.circuit import Parameter
 from qiskit.providers import JobStatus
 from qiskit_ibm_runtime import Batch, IBMRuntimeError, Session
@@ -21,45 +20,9 @@ from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.executor_estimator import Estimator
 from qiskit_ibm_runtime.executor_sampler import Sampler
 from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend
-from service import Server, Service
+from service import Server, Service, wait_until
 
 from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEJobError, ICZNEWarning
-
-PUB = (isa_bell(), ["IIIZZ", "IIIZI"])
-EXACT = [1, 0]
-SMALL = {"default_shots": 256, "num_twirls": 8, "seed": 0}
-#: Three sampler jobs.
-SPLIT = SMALL | {"limits": {"job_executions": 600}}
-
-
-@pytest.fixture(autouse=True)
-def no_network(monkeypatch):
-    monkeypatch.setattr(
-        socket.socket, "connect", lambda *_: pytest.fail("A connection was opened.")
-    )
-
-
-@pytest.fixture
-def server():
-    return Server()
-
-
-@pytest.fixture
-def backend(server):
-    return Service(server).backend()
-
-
-def finish(job, server):
-    server.hold = False
-    server.release()
-    assert_close(job.result(60)[0].data, EXACT)
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def test_run_returns_at_once_and_reports_its_state(server, backend):
@@ -74,7 +37,8 @@ def test_run_returns_at_once_and_reports_its_state(server, backend):
             wait(timeout=0.05)
     finish(job, server)
     assert (job.done(), job.in_final_state(), job.cancel()) == (True, True, False)
-    assert (job.usage(), len(server.jobs), job.error_message()) == (3, 1, None)
+    assert (len(server.jobs), job.error_message()) == (1, None)
+    assert job.usage() == server.jobs["job-0"]["seconds"] > 2
 
 
 def test_the_stand_in_enforces_the_isa_and_the_limits(server, backend):
@@ -83,22 +47,13 @@ def test_the_stand_in_enforces_the_isa_and_the_limits(server, backend):
         ICZNEEstimator(backend, SMALL).run([PUB]).result()
     job = ICZNEEstimator(backend, SPLIT).run([PUB])
     finish(job, server)
-    assert (len(job.sampler_job_ids), job.usage()) == (3, 9)
+    assert len(job.sampler_job_ids) == 3
+    assert job.usage() == sum(sent["seconds"] for sent in server.jobs.values())
     wrong = ICZNEEstimator(backend, SPLIT, target=FakeFractionalBackend().target)
     circuit = isa_bell()
     circuit.rzz(0.1, 0, 1)
     with pytest.raises(ICZNEJobError, match=r"rzz.*not supported"):
         wrong.run([(circuit, "IIIZZ")]).result()
-
-
-def test_pubs_of_different_precision(server, backend):
-    results = (
-        ICZNEEstimator(backend, SMALL).run([(*PUB, None, p) for p in (0.1, 0.05, 0.1)]).result()
-    )
-    assert [result.metadata["shots"] for result in results] == [100, 400, 100]
-    assert len(server.jobs) == 2
-    for result in results:
-        assert_close(result.data, EXACT)
 
 
 @pytest.mark.parametrize("kind", [Session, Batch])
@@ -129,7 +84,7 @@ def test_sampler_options_pass_through_and_its_twirling_stays_off(server, backend
         )
     finish(estimator.run([(circuit, PUB[1])]), server)
     sent = server.jobs["job-0"]
-    assert (sent["job_tags"], sent["max_execution_time"]) == (["mine"], 99)
+    assert (sent["job_tags"][:-1], sent["max_execution_time"]) == (["mine"], 99)
     assert sent["options"].execution.rep_delay == 3e-4
     assert any("x" in item.circuit.count_ops() for item in sent["program"].items)
     assert not any(hasattr(item, "samplex") for item in sent["program"].items)
@@ -137,8 +92,10 @@ def test_sampler_options_pass_through_and_its_twirling_stays_off(server, backend
 
 @pytest.mark.parametrize("method", ["job_get", "job_results"])
 @pytest.mark.parametrize("error", [ConnectionError, RequestsApiError, KeyboardInterrupt])
-def test_a_fault_while_waiting_loses_nothing(server, backend, method, error):
-    job = ICZNEEstimator(backend, SPLIT).run([PUB])
+def test_a_fault_that_is_not_tried_again_loses_nothing(server, backend, method, error):
+    estimator = ICZNEEstimator(backend, SPLIT)
+    estimator.options.limits.retry_seconds = 0
+    job = estimator.run([PUB])
     server.faults[method] = [None, error("dropped")]
     with pytest.raises(error):
         job.result()
@@ -176,7 +133,11 @@ def test_a_failed_job_gives_its_reason_and_only_it_runs_again(server, backend):
 
 def test_submission_fails(server, backend):
     estimator = ICZNEEstimator(backend, SPLIT)
-    server.faults["program_run"] = [RequestsApiError("No quota."), None, RequestsApiError("Busy.")]
+    server.faults["program_run"] = [
+        RequestsApiError("No quota.", 403),
+        None,
+        RequestsApiError("Busy.", 403),
+    ]
     with pytest.raises(IBMRuntimeError, match="No quota"):
         estimator.run([PUB])
     job = estimator.run([PUB])
@@ -200,7 +161,7 @@ def test_cancelling_cancels_all_and_keeps_what_finished(server, backend):
     server.hold = True
     job = ICZNEEstimator(backend, SPLIT).run([PUB])
     server.release("job-0")
-    server.faults["job_cancel"] = [None, RequestsApiError("Dropped.")]
+    server.faults["job_cancel"] = [None, RequestsApiError("Dropped.", 403)]
     with pytest.raises(IBMRuntimeError, match="Dropped"):
         job.cancel()
     assert server.jobs["job-2"]["status"] == "CANCELLED"
@@ -245,7 +206,7 @@ def test_a_queued_run_reattaches_from_another_process(server, backend, tmp_path)
     with pytest.raises(ValueError, match=r"\['job-1', 'job-2'\].*service="):
         ICZNEJob.load(path)
     finish(job, server)
-    fields = ("backend", "session_id", "status", "reason", "results")
+    fields = ("backend", "session_id", "status", "end", "reason", "results", "job_tags", "private")
     state = {key: {name: server.jobs[key][name] for name in fields} for key in ("job-1", "job-2")}
     Path(f"{path}.server").write_bytes(pickle.dumps(state))
     command = [sys.executable, "-c", REATTACH, path]
@@ -274,9 +235,6 @@ def test_a_loaded_run_submits_just_its_missing_part(tmp_path, method):
     assert [[i.name for i in item.circuit.data] for item in old] == [
         [i.name for i in item.circuit.data] for item in new
     ]
-
-
-ADAPTIVE = {"adaptive": True, "seed": 0, "default_precision": 0.015}
 
 
 def test_adaptive_rounds_run_in_the_session_without_being_waited_for(server, backend):

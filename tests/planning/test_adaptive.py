@@ -10,6 +10,7 @@ from simulator import DeviceSampler
 from wide_circuits import kicked_ising
 
 from qiskit_iczne import ICZNEEstimator, ICZNEWarning
+from qiskit_iczne.data import CircuitKind, Z
 
 
 @pytest.mark.parametrize("kind", ["depolarizing", "unamplified"])
@@ -61,12 +62,14 @@ def test_every_round_counts_and_each_set_stops_on_its_own():
 def test_shots_go_where_the_variance_is():
     circuit = bell()
     circuit.ry(np.pi / 2, 0)  # Now XZ is certain, and ZZ is a coin toss.
-    options = {"adaptive": True, "noise_factors": (1, 3), "readout": "none"}
-    result = estimate(AerSimulator(), circuit, {"XZ": 1, "ZZ": 1}, precision=0.02, **options)
-    assert_close(result.data, -1)
-    assert result.metadata["noise_factors"] == [1, 3]
-    # Extrapolating the toss from factors 1 and 3 takes (3/2 + 1/2)² / 0.02² shots at best.
-    assert 0.8 * 10_000 < result.metadata["total_shots"] < 1.9 * 10_000
+    options = {"adaptive": True, "noise_factors": (1, 3), "readout": "none", "seed": 1}
+    job = ICZNEEstimator(AerSimulator(), options).run([(circuit, {"XZ": 1, "ZZ": 1}, None, 0.01)])
+    assert_close(job.result()[0].data, -1)
+    assert job.result()[0].metadata["noise_factors"] == [1, 3]
+    ledger = job._run.ledger
+    later = [b.bases for b in ledger.blocks if b.round and b.kind is CircuitKind.EXPECTATION]
+    is_toss = (ledger.designs[0].observables.axes == Z).all(axis=1)
+    assert is_toss[np.concatenate(later)].mean() > 0.9
 
 
 @pytest.mark.parametrize("cap", [30, 5000, 40_000])

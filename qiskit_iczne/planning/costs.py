@@ -1,0 +1,138 @@
+"""What rows cost on IBM's service, and how much one job may hold."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from qiskit.providers import BackendV2
+
+from ..circuits.recipe import Recipe
+from ..circuits.template import Template
+from ..options import ICZNEOptions
+
+#: IBM's usual pause between shots, and what its own quick estimate adds to each shot.
+USUAL_PAUSE, SHOT_OVERHEAD = 250e-6, 100e-6
+#: IBM's estimate of the QPU time that loading a job takes.
+JOB_SECONDS = 2.0
+#: A job is filled to this share of a limit that we can only estimate.
+HEADROOM = 0.8
+#: The control instructions that prepare a qubit for each row.
+_INIT = 50
+#: Those that the service may put in one idle window: a delay, or a decoupling sequence.
+_WINDOW = {None: 1, "XX": 7, "XpXm": 11, "XY4": 25}
+#: The encoded bytes of a circuit, of each instruction and parameter in it, and of a number.
+_CIRCUIT_BYTES, _INSTRUCTION_BYTES, _PARAMETER_BYTES, _NUMBER_BYTES = 2000, 3, 6, 11
+#: zlib looks this many numbers back, so a sample of a few times as many shows what it saves.
+_ZLIB_WINDOW = 4096
+
+
+class Load(NamedTuple):
+    """What counts towards a job's limits. Arrays of loads have these fields on their last axis."""
+
+    executions: float
+    instructions: float
+    seconds: float
+    bytes: float
+
+
+@dataclass(frozen=True)
+class JobRules:
+    """How the sampler runs a job.
+
+    Attributes:
+        limit: The most that one job is given, with headroom.
+        limit_names: For each field of `limit`, the option that sets it.
+        pause: The seconds between shots.
+        decoupling: The service's decoupling sequence, if that is on.
+        row_by_row: Whether rows run one after another, so that circuits must take turns. IBM's
+            service runs shot by shot across all rows, and a simulator has no time.
+    """
+
+    limit: Load
+    limit_names: tuple[str, ...]
+    pause: float
+    decoupling: str | None
+    row_by_row: bool
+
+    def most_shots_per_twirl(self, circuits: int) -> int:
+        """Return the shots of a row at which a job holds a few rows of each of so many circuits."""
+        shots = min(self.limit.executions, self.limit.seconds / (self.pause + SHOT_OVERHEAD))
+        return max(int(shots / (4 * circuits)), 1)
+
+    def row_load(self, template: Template, shots: int, number_bytes: float = _NUMBER_BYTES) -> Load:
+        """Return the load of one row."""
+        size = template.size
+        instructions = _INIT + size.control_instructions + size.windows * _WINDOW[self.decoupling]
+        seconds = shots * (self.pause + SHOT_OVERHEAD + size.seconds)
+        return Load(shots, instructions, seconds, number_bytes * len(template.names))
+
+    def circuit_bytes(self, template: Template) -> float:
+        """Return a bound on the bytes of a circuit, which is sent with each block of its rows."""
+        size, circuit = template.size, template.circuit
+        added = circuit.num_qubits * size.windows * _WINDOW[self.decoupling] * bool(self.decoupling)
+        return (
+            _CIRCUIT_BYTES
+            + _INSTRUCTION_BYTES * (len(circuit.data) + added)
+            + _PARAMETER_BYTES * len(template.names)
+            + _NUMBER_BYTES * size.fixed_angles
+        )
+
+
+def measured_number_bytes(recipe: Recipe, template: Template) -> float:
+    """Return the bytes that a template's parameter values take each, once they are compressed."""
+    sets = np.unique(np.linspace(0, len(recipe.source.values) - 1, 3).astype(int))
+    drawn = template.sites.sample(len(sets), np.random.default_rng(0))
+    endings = np.ones((len(sets), template.circuit.num_clbits), np.uint8)
+    rates = []
+    for row in template.values(recipe.bindings, sets, endings, drawn):
+        stretches = np.array_split(row, max(len(row) // (4 * _ZLIB_WINDOW), 1))
+        sample = stretches[:: max(len(stretches) // 8, 1)]
+        rates.append(np.mean([len(zlib.compress(part.tobytes())) / len(part) for part in sample]))
+    return float(min(1.5 * max(rates), _NUMBER_BYTES))  # Base64 adds a third.
+
+
+def _pause(backend: BackendV2 | None, asked: float | None) -> float:
+    """Return the pause between shots, or raise if the backend does not allow the one asked for."""
+    device = backend.configuration() if hasattr(backend, "configuration") else None  # type: ignore[union-attr]
+    usual = getattr(device, "default_rep_delay", None) or USUAL_PAUSE
+    if asked is None:
+        return usual
+    low, high = getattr(device, "rep_delay_range", None) or (0.0, np.inf)
+    if hasattr(device, "default_rep_delay") and not getattr(
+        device, "dynamic_reprate_enabled", True
+    ):
+        low = high = usual
+    if not low * (1 - 1e-9) <= asked <= high * (1 + 1e-9):
+        raise ValueError(
+            f"execution.rep_delay={asked:g} is outside the backend's range of {low:g} to {high:g} "
+            f"seconds. Choose one inside it, or None for its usual {usual:g}."
+        )
+    return asked
+
+
+def job_rules(backend: BackendV2 | None, options: ICZNEOptions, *, row_by_row: bool) -> JobRules:
+    """Return the rules for a backend, within the user's limits.
+
+    Raises:
+        ValueError: For a ``rep_delay`` that the backend does not allow.
+    """
+    limits, decoupling = options.limits, options.dynamical_decoupling
+    own_time = options.max_execution_time or options.environment.max_execution_time or np.inf
+    seconds, time_name = min(
+        (limits.job_seconds, "limits.job_seconds"), (own_time, "max_execution_time")
+    )
+    return JobRules(
+        Load(
+            limits.job_executions,
+            HEADROOM * limits.job_instructions,
+            max(HEADROOM * (seconds - JOB_SECONDS), 0),
+            HEADROOM * limits.job_bytes,
+        ),
+        ("limits.job_executions", "limits.job_instructions", time_name, "limits.job_bytes"),
+        _pause(backend, options.execution.rep_delay),
+        decoupling.sequence_type if decoupling.enable else None,
+        row_by_row if options.interleave == "auto" else options.interleave,
+    )
