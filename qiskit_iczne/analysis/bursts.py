@@ -90,11 +90,10 @@ def find_bursts(samples: Samples) -> list[dict[str, Any]]:
     counts = np.bitwise_count(probes.bits).sum(axis=-1)
     flips, shots = counts.mean(axis=1), counts.shape[1]
     variances = (counts.var(axis=1) + 1 / shots) / max(shots - 1, 1)
-    # A skeleton's bases have too few rows to be judged apart. Their difference counts as scatter.
-    echo = probes.kinds == CircuitKind.ECHO
-    keys = np.column_stack([probes.sets, probes.kinds, probes.bases * echo])
+    keys = np.column_stack([probes.sets, probes.kinds, probes.bases])
     circuits = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    witnesses = np.where(echo, 0, probes.factors + 1)  # Each is judged by itself.
+    # The echo, and each factor of the others, is judged by itself.
+    witnesses = np.where(probes.kinds == CircuitKind.ECHO, 0, probes.factors + 1)
     variances *= _twirl_scatter(flips, variances, witnesses, circuits, probes.cycles)
     numbers = np.unique(samples.cycles)
     scores, rises = np.zeros((2, witnesses.max() + 1, len(numbers)))

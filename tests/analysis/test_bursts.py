@@ -24,10 +24,13 @@ def test_a_burst_is_reported_and_can_be_left_out(method, start, end):
     assert_close(dropped.data, exact)
 
 
-@pytest.mark.parametrize("kind", ["depolarizing", "coherent"])
-def test_a_steady_device_loses_nothing(kind):
+@pytest.mark.parametrize(
+    ("family", "kind", "shots"),
+    [("grover", "depolarizing", None), ("grover", "coherent", None), ("ghz", "biased", 60_000)],
+)
+def test_a_steady_device_loses_nothing(family, kind, shots):
     for seed in range(15):
-        estimator, pub, _ = on_device("grover", kind, seed=seed, drop_bursts=True)
+        estimator, pub, _ = on_device(family, kind, seed=seed, drop_bursts=True, total_shots=shots)
         assert estimator.run([pub]).result()[0].metadata["bursts"] == []
 
 
