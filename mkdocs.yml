@@ -17,7 +17,6 @@ nav:
   - method.md
   - Benchmarks:
       - benchmarks.md
-      - cases.md
       - speed.md
       - paper.md
   - api.md

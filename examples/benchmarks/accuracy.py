@@ -35,7 +35,7 @@ RUNS = {
     "deep": {"auto": 4, "unmitigated": 4, "runtime": 4, "pea": 4, "stale-pea": 4},
     "wide": {"auto": 10, "unmitigated": 2, "runtime": 10, "pea": 10, "stale-pea": 10},
     "small": {
-        "auto": 10,
+        "auto": 8,
         "unmitigated": 20,
         "runtime": 10,
         "mitiq": 20,

@@ -170,16 +170,22 @@ def _evolve(layers: list[_NoisyLayer], qubits: range) -> np.ndarray:
                 for low in between:
                     view = crosstalk[key].reshape(-1, 16, 4 ** (low - qubits[0]))
                     view *= noisy.pairs[low, :, None]
-            state = _apply(state, runs) * crosstalk[key]
-            runs = {q: np.eye(len(block)) for q, block in runs.items()}
-        state = _apply(state, runs | {low: gates[low] @ runs[low] for low in lows})
+            state = _apply(state, runs, qubits[0]) * crosstalk[key]
+            state = _apply(state, gates, qubits[0])
+        else:
+            state = _apply(state, runs | {q: gates[q] @ runs[q] for q in lows}, qubits[0])
     return state
 
 
-def _apply(state: np.ndarray, blocks: dict[int, np.ndarray]) -> np.ndarray:
-    """Apply matrices that cover all qubits. Each product moves its qubits to the other end."""
-    for low in sorted(blocks):
-        state = blocks[low].astype(np.float32) @ state.reshape(-1, len(blocks[low])).T
+def _apply(state: np.ndarray, blocks: dict[int, np.ndarray], first: int) -> np.ndarray:
+    """Apply matrices, each given by its lowest qubit. Many small products are the fastest."""
+    for low, block in blocks.items():
+        below, matrix = 4 ** (low - first), block.astype(np.float32)
+        if below > 4:
+            state = matrix @ state.reshape(-1, len(matrix), below)
+        else:
+            matrix = np.kron(matrix.T, np.eye(below, dtype=np.float32))
+            state = state.reshape(-1, min(64, state.size // len(matrix)), len(matrix)) @ matrix
     return state.ravel()
 
 
