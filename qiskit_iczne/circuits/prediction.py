@@ -38,7 +38,7 @@ class ReportedNoise:
         self._target, self.reported = target, True
         self._durations = Durations(target)
         self._known: dict[Step, tuple[float, float]] = {}
-        pulses = [self._property("sx", (q,), "error", TYPICAL_PULSE_ERROR) for q in range(width)]
+        pulses = [self._error("sx", (q,), TYPICAL_PULSE_ERROR) for q in range(width)]
         self.slots = 4 * np.array(pulses)
         known = (target and target.qubit_properties) or [None] * width
         t1, t2 = (
@@ -47,9 +47,9 @@ class ReportedNoise:
         )
         self.waiting = (1 / t1 + 2 / t2) / 3
 
-    def _property(self, gate: str, qubits: tuple[int, ...], name: str, default: float) -> float:
+    def _error(self, gate: str, qubits: tuple[int, ...], default: float) -> float:
         known = self._target is not None and gate in self._target
-        value = getattr(self._target[gate].get(qubits), name, None) if known else None  # type: ignore[index]
+        value = getattr(self._target[gate].get(qubits), "error", None) if known else None  # type: ignore[index]
         return default if value is None else value
 
     def of(self, step: Step) -> tuple[float, float]:
@@ -59,10 +59,10 @@ class ReportedNoise:
         return self._known[step]
 
     def _gate(self, op: Op) -> tuple[float, float]:
-        error = self._property(op.name, op.qubits, "error", np.nan)
+        error = self._error(op.name, op.qubits, np.nan)
         self.reported &= not np.isnan(error)
         rate = 4 / 3 * (TYPICAL_ERROR if np.isnan(error) else error)
-        return rate, self._property(op.name, op.qubits, "duration", 0.0)
+        return rate, self._durations.reported(op.name, op.qubits) or 0.0
 
     def _wait(self, wait: Wait) -> tuple[float, float]:
         seconds = sum(self._durations.of(op) for op in wait.ops if op.name == "delay")

@@ -47,7 +47,6 @@ class _Group:
         self.sequence, self.runs = sequence, np.array(runs, np.intp)
         self.enter = np.array([slot.enter for slot in slots], np.int32)
         self.leave = np.array([slot.leave for slot in slots], np.int32)
-        self.size = len(slots) * _free_angles(sequence, np.zeros(3)).size
 
     def paulis(self, sites: Sites, drawn: np.ndarray) -> np.ndarray:
         """Return 4·(last Pauli) + (first Pauli) of each slot, shape (rows, slots)."""
