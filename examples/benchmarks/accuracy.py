@@ -32,7 +32,7 @@ SHOTS = 60_000
 MITIQ = "mitiq==1.1.0"
 #: Each suite's methods, and their runs of a case.
 RUNS = {
-    "deep": {"auto": 4, "unmitigated": 4, "runtime": 4, "pea": 4, "stale-pea": 4},
+    "deep": {"auto": 3, "unmitigated": 4, "runtime": 4, "pea": 4, "stale-pea": 4},
     "wide": {"auto": 10, "unmitigated": 2, "runtime": 10, "pea": 10, "stale-pea": 10},
     "small": {
         "auto": 8,

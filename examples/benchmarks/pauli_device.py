@@ -20,6 +20,7 @@ from qiskit.transpiler import Target
 #: Entry (p, q) is 1 if the Paulis p and q anticommute, for one qubit and for a pair.
 ANTICOMMUTE = np.array([[0, 0, 0, 0], [0, 0, 1, 1], [0, 1, 0, 1], [0, 1, 1, 0]])
 ANTICOMMUTE_PAIRS = (1 - np.kron(1 - 2 * ANTICOMMUTE, 1 - 2 * ANTICOMMUTE)) // 2
+_IDENTITY = np.eye(4)
 _MAX_EXACT_QUBITS, _CIRCUITS_KEPT = 10, 20
 #: Draws so many shots of one circuit, without readout error: shape (shots, qubits).
 Source = Callable[[int, np.random.Generator], np.ndarray]
@@ -170,22 +171,26 @@ def _evolve(layers: list[_NoisyLayer], qubits: range) -> np.ndarray:
                 for low in between:
                     view = crosstalk[key].reshape(-1, 16, 4 ** (low - qubits[0]))
                     view *= noisy.pairs[low, :, None]
-            state = _apply(state, runs, qubits[0]) * crosstalk[key]
-            state = _apply(state, gates, qubits[0])
+            state = _apply(state, runs, qubits) * crosstalk[key]
+            state = _apply(state, gates, qubits)
         else:
-            state = _apply(state, runs | {q: gates[q] @ runs[q] for q in lows}, qubits[0])
+            state = _apply(state, runs | {q: gates[q] @ runs[q] for q in lows}, qubits)
     return state
 
 
-def _apply(state: np.ndarray, blocks: dict[int, np.ndarray], first: int) -> np.ndarray:
-    """Apply matrices, each given by its lowest qubit. Many small products are the fastest."""
-    for low, block in blocks.items():
-        below, matrix = 4 ** (low - first), block.astype(np.float32)
-        if below > 4:
-            state = matrix @ state.reshape(-1, len(matrix), below)
-        else:
-            matrix = np.kron(matrix.T, np.eye(below, dtype=np.float32))
-            state = state.reshape(-1, min(64, state.size // len(matrix)), len(matrix)) @ matrix
+def _apply(state: np.ndarray, blocks: dict[int, np.ndarray], qubits: range) -> np.ndarray:
+    """Apply matrices on one or two qubits, each given by its lowest.
+
+    Each product acts on the slowest axis and makes it the fastest, so a sweep from the top qubit
+    down needs only large products, and ends in the order in which it began.
+    """
+    top = qubits[-1]
+    while top in qubits:
+        matrix = blocks.get(top - 1)
+        if matrix is None or len(matrix) == 4:
+            matrix = blocks.get(top, _IDENTITY)
+        state = state.reshape(len(matrix), -1).T @ matrix.T.astype(np.float32)
+        top -= 1 if len(matrix) == 4 else 2
     return state.ravel()
 
 
