@@ -9,6 +9,7 @@ nav:
       - hardware.md
       - from-runtime.md
       - adaptive.md
+      - dynamic.md
       - results.md
       - vqe.md
       - saved-runs.md

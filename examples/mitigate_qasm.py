@@ -15,21 +15,22 @@ import re
 import sys
 from pathlib import Path
 
+from exact import exact_value
 from qiskit import ClassicalRegister, QuantumCircuit, generate_preset_pass_manager, qasm2, qasm3
 from qiskit.exceptions import MissingOptionalLibraryError, QiskitError
 from qiskit.primitives import BackendSamplerV2
 from qiskit.providers import BackendV2
-from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector
+from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_ibm_runtime import fake_provider
 
-from qiskit_iczne import AppendInverse, ICZNEEstimator
+from qiskit_iczne import ICZNEEstimator
 
 #: The exact value is computed up to this many qubits.
 MAX_EXACT = 20
 
 
 def load(path: Path) -> QuantumCircuit:
-    """Read a static circuit, without its final measurements."""
+    """Read a circuit, without its final measurements."""
     raw = path.read_bytes()
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
@@ -51,7 +52,6 @@ def load(path: Path) -> QuantumCircuit:
             raise ValueError(f"It is not valid OpenQASM. {error}") from error
     if circuit.num_qubits == 0 or circuit.parameters:
         raise ValueError("The circuit needs at least one qubit, and no unbound inputs.")
-    AppendInverse()(circuit)  # Refuses a dynamic circuit by name, before a transpile can hide it.
     return circuit.remove_final_measurements(inplace=False)
 
 
@@ -104,7 +104,7 @@ def mitigate(
     lines = {"device": f"{backend.name} (simulated)"}
     if circuit.num_qubits <= MAX_EXACT:
         operator = SparsePauliOp.from_sparse_observable(observable)
-        lines["exact"] = f"{Statevector(circuit).expectation_value(operator).real:z.4f}"
+        lines["exact"] = f"{exact_value(circuit, operator):z.4f}"
     lines["unmitigated"] = f"{unmitigated(isa, label, backend, shots, seed):z.4f}"
     doubt = "" if data.reliable else " (not reliable)"
     return lines | {"mitigated": f"{float(data.evs):z.4f} +/- {data.stds:.4f}{doubt}"}

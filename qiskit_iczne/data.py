@@ -16,6 +16,8 @@ from scipy.sparse import csr_array
 Z, ZERO = 0b0001, 0b1001
 #: A skeleton runs from eigenstates of each axis. They are its bases.
 SKELETON_BASES = 3
+#: Coefficients beyond 2 to the power of plus or minus this are scaled for the analysis.
+_SAFE_EXPONENT = 20
 
 
 class CircuitKind(IntEnum):
@@ -72,6 +74,20 @@ class Observables:
         """The terms with every projector turned to +1, the state that an echo returns to."""
         return np.where(self.terms > 3, self.terms & 3 | 0b1000, self.terms)
 
+    def terms_of(self, which: np.ndarray) -> np.ndarray:
+        """Return the numbers of the terms that some of the observables have."""
+        return np.unique(self.coefficients[which].indices)
+
+    def normalized(self) -> tuple[Observables, np.ndarray]:
+        """Return the observables at sizes whose squares are safe, and the scale of each."""
+        if not self.coefficients.nnz:
+            return self, np.ones(len(self.constants))
+        exponents = np.frexp(abs(self.coefficients).max(axis=1).toarray().ravel())[1]
+        scales = np.ldexp(1.0, np.where(np.abs(exponents) > _SAFE_EXPONENT, exponents - 1, 0))
+        coefficients = self.coefficients.copy()
+        coefficients.data /= np.repeat(scales, np.diff(coefficients.indptr))
+        return replace(self, coefficients=coefficients), scales
+
     def select(self, which: np.ndarray) -> Observables:
         """Return some of the observables, with only the terms that they have."""
         rows = self.coefficients[which]
@@ -106,6 +122,25 @@ class Profile:
 
 
 @dataclass(frozen=True)
+class Exposure:
+    """What a dynamic circuit's measurements, resets and branches are predicted to cost each term.
+
+    Attributes:
+        readings: Shape (terms, qubits): how often it rests on a qubit's being read right.
+        others: Shape (terms,): the exponent of all other losses, such as that of waiting.
+        reported: Shape (qubits,): the chance of a wrong reading that the target gives, or 0.
+    """
+
+    readings: np.ndarray
+    others: np.ndarray
+    reported: np.ndarray
+
+    def losses(self, calibrated: np.ndarray) -> np.ndarray:
+        """Return each term's exponent, given each qubit's calibrated chance of a wrong reading."""
+        return self.others + 2 * self.readings @ np.maximum(self.reported, calibrated)
+
+
+@dataclass(frozen=True)
 class Settings:
     """How one PUB is sampled and analysed. Every field is a JSON value.
 
@@ -122,6 +157,9 @@ class Settings:
         profile: None where gates are folded one by one: in the paper's methods, and in runs of
             format 1.
         dry_run: Whether the service only checks the jobs, and makes its samples up.
+        dynamic: Whether the circuit has a mid-circuit measurement, a reset or an ``if``.
+        extrapolated_noise_factors: Where the fitted curve is asked for. None for the default.
+        extrapolators: How many of Runtime's the user named. Each has a place in the results.
     """
 
     method: str
@@ -139,23 +177,37 @@ class Settings:
     shots_needed: int = 0
     profile: Profile | None = None
     dry_run: bool = False
+    dynamic: bool = False
+    extrapolated_noise_factors: tuple[float, ...] | None = None
+    extrapolators: int = 1
 
     @property
     def has_skeleton(self) -> bool:
-        """Whether a skeleton and an echo run."""
+        """Whether a skeleton runs."""
         return self.profile is not None and self.profile.skeleton is not None
+
+    @property
+    def has_echo(self) -> bool:
+        """Whether an echo runs."""
+        return self.has_skeleton and not self.dynamic
+
+    @property
+    def curve_factors(self) -> tuple[float, ...]:
+        """Where results give the fitted curve."""
+        return self.extrapolated_noise_factors or (0.0, *sorted(self.noise_factors))
 
     @property
     def has_inverted(self) -> bool:
         """Whether the inverted circuits run."""
-        return self.method != "standard" and (self.profile is None or self.profile.inverted)
+        needed = self.method in ("auto", "fidelity") and not self.dynamic
+        return needed and (self.profile is None or self.profile.inverted)
 
     def factors_of(self, kind: CircuitKind) -> dict[int, float]:
         """Return the factors that a kind of circuit runs at, by the numbers that its rows carry."""
         if kind is CircuitKind.SKELETON:
             return skeleton_factors(self.noise_factors) if self.has_skeleton else {}
         if kind is CircuitKind.ECHO:
-            return {0: 1.0} if self.has_skeleton else {}
+            return {0: 1.0} if self.has_echo else {}
         if kind is CircuitKind.CALIBRATION:
             return {0: 1.0}
         runs = kind is CircuitKind.EXPECTATION or self.has_inverted
@@ -176,6 +228,7 @@ class Design:
         light_cones: Shape (qubits, qubits): row q marks the qubits whose gates can reach q.
         set_of: The PUB's shape: the parameter set of each entry.
         observable_of: The PUB's shape: the observable of each entry.
+        exposure: Only a dynamic circuit has one.
     """
 
     settings: Settings
@@ -183,6 +236,7 @@ class Design:
     light_cones: np.ndarray
     set_of: np.ndarray
     observable_of: np.ndarray
+    exposure: Exposure | None = None
 
     def with_factors(self, factors: tuple[float, ...], errors: tuple[float, ...]) -> Design:
         """Return the design with other noise factors and fold errors."""

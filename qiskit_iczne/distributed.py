@@ -9,6 +9,7 @@ import numpy as np
 from qiskit.primitives import EstimatorPubLike, PrimitiveResult, PubResult
 
 from .analysis.diagnostics import warn_if_unreliable
+from .analysis.results import primitive_result
 from .estimator import ICZNEEstimator
 from .exceptions import ICZNEJobError
 from .planning.checks import list_pubs
@@ -66,7 +67,8 @@ def run_on_ray(
     if not ray.is_initialized():
         raise ValueError("Ray is not running. Call ray.init() first.")
     pubs = list_pubs(pubs)
-    _estimator(estimator)._plan(pubs, precision)
+    checker = _estimator(estimator)
+    checker._tell(checker._plan(pubs, precision).notices)
     count = workers or max(int(ray.cluster_resources().get("CPU", 1)), 1)
     shares = [part.tolist() for part in np.array_split(np.arange(len(pubs)), count) if len(part)]
     task, shared = ray.remote(max_retries=0)(_run_share), ray.put(estimator)
@@ -82,4 +84,4 @@ def run_on_ray(
     if failures:
         raise ICZNEJobError("\n".join(failures), results=results)
     warn_if_unreliable(results, stacklevel=2)
-    return PrimitiveResult(results, metadata={"version": 2})
+    return primitive_result(results)

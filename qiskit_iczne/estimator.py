@@ -8,9 +8,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from qiskit.circuit import CircuitInstruction
 from qiskit.primitives import BaseEstimatorV2, EstimatorPubLike
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
+from qiskit_ibm_runtime.executor_estimator import Estimator
 
 from .circuits.cache import FamilyCache
 from .exceptions import ICZNEWarning
@@ -18,7 +20,8 @@ from .execution.job import ICZNEJob
 from .execution.modes import resolve_mode
 from .execution.run import Run
 from .experiment.experiment import Experiment
-from .options import ICZNEOptions, coerce_options, merge_options
+from .notices import event_notices, option_notices
+from .options import SAMPLER_OPTIONS, ICZNEOptions, coerce_options, in_own_terms, merge_options
 from .planning.plan import Plan, make_plan
 
 logger = logging.getLogger(__name__)
@@ -61,11 +64,15 @@ class ICZNEEstimator(BaseEstimatorV2):
     ) -> None:
         self._mode = resolve_mode(mode, target)
         self._cache = FamilyCache()
+        self._told: set[str] = set()
         self.last_job: ICZNEJob | None = None
         self._options = merge_options(self._mode.inherited, options)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"last_job": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_told": set()} | state)
 
     @property
     def options(self) -> ICZNEOptions:
@@ -90,6 +97,20 @@ class ICZNEEstimator(BaseEstimatorV2):
         """Return the backend, or None for a sampler that has none."""
         return self._mode.backend
 
+    def find_unique_layers(
+        self, pubs: Iterable[EstimatorPubLike], types: str = "gates"
+    ) -> list[CircuitInstruction]:
+        """Return the layers that Runtime's PEA would need the noise of. IC-ZNE needs no model."""
+        options = {"resilience_level": 2, "resilience": {"zne": {"amplifier": "pea"}}}
+        return Estimator(self.backend(), options).find_unique_layers(pubs, types)
+
+    def _tell(self, notices: Iterable[str]) -> None:
+        """Warn of each notice once in this estimator's life, however long a loop calls it."""
+        for notice in notices:
+            if notice not in self._told:
+                warnings.warn(notice, ICZNEWarning, stacklevel=3)
+                self._told.add(notice)
+
     def _plan(
         self,
         pubs: Iterable[Any],
@@ -98,9 +119,9 @@ class ICZNEEstimator(BaseEstimatorV2):
         *,
         for_any_sampler: bool = False,
     ) -> Plan:
-        mode, options = self._mode, coerce_options(self._options)
+        mode, options = self._mode, in_own_terms(self._options)
         share = for_any_sampler or mode.simulate is None
-        return make_plan(
+        plan = make_plan(
             pubs,
             precision,
             mode.target,
@@ -110,6 +131,8 @@ class ICZNEEstimator(BaseEstimatorV2):
             share_jobs=share,
             numbers=numbers,
         )
+        notices = [*option_notices(self._options, mode), *plan.notices, *event_notices(plan, mode)]
+        return replace(plan, notices=notices)
 
     def _build(self, plan: Plan) -> Experiment:
         try:
@@ -121,7 +144,9 @@ class ICZNEEstimator(BaseEstimatorV2):
         self, pubs: Iterable[EstimatorPubLike], precision: float | None = None
     ) -> Experiment:
         """Check the PUBs and build their circuits, and run nothing. Arguments are as for `run`."""
-        return self._build(self._plan(pubs, precision, for_any_sampler=True))
+        plan = self._plan(pubs, precision, for_any_sampler=True)
+        self._tell(plan.notices)
+        return self._build(plan)
 
     def run(
         self,
@@ -134,7 +159,7 @@ class ICZNEEstimator(BaseEstimatorV2):
 
         Args:
             pubs: Each is ``(circuit, observables)``, optionally followed by parameter values and
-                a precision. Circuits must be native to the device, and static.
+                a precision. Circuits must be native to the device.
             precision: For PUBs without their own. As in Runtime it sets the shots, N =
                 1/precision². With ``adaptive=True`` it is the standard error to reach.
             dry_run: Have IBM's service check the jobs for free, on plans that offer it. The
@@ -158,7 +183,12 @@ class ICZNEEstimator(BaseEstimatorV2):
                 replace(d, settings=replace(d.settings, dry_run=True)) for d in plan.designs
             ]
         elif dry_run:
-            warnings.warn("dry_run has no effect on a simulator.", ICZNEWarning, stacklevel=2)
+            plan.notices.append("dry_run has no effect on a simulator.")
+        self._tell(plan.notices)
+        unused = plan.options.model_dump(include=set(SAMPLER_OPTIONS), exclude_defaults=True)
+        if unused and not self._mode.on_service and (names := ", ".join(unused)) not in self._told:
+            logger.warning("The options %s apply on IBM's service only.", names)
+            self._told.add(names)
         return self._submit(plan)
 
     def _submit(self, plan: Plan) -> ICZNEJob:

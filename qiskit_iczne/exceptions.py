@@ -17,6 +17,10 @@ class CircuitError(TranspilerError, ValueError):
         return str(self.message)
 
 
+class SimulatorTooSmall(MemoryError):
+    """A local simulator cannot hold a circuit, so running it again cannot help."""
+
+
 class ICZNEJobError(QiskitError, RuntimeError):
     """A job was cancelled, or some of its sampler jobs failed or were never submitted.
 

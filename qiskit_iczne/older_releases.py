@@ -11,6 +11,16 @@ from .data import Block, CircuitKind
 
 #: Format 1 told these kinds of circuit by a negative basis.
 _KIND_OF_BASIS = {-1: CircuitKind.INVERTED, -2: CircuitKind.CALIBRATION}
+#: The fields that a result had before it had Runtime's too.
+FIELDS_OF_FORMAT_1 = (
+    "evs",
+    "stds",
+    "reliable",
+    "evs_noise_factors",
+    "stds_noise_factors",
+    "p0",
+    "error_strengths",
+)
 #: The modules that pickles of an `Experiment` or an estimator name, and where they are now.
 _MOVED = {"analysis.design": "data", "experiment.family": "circuits.cache"}
 

@@ -14,7 +14,7 @@ from qiskit_ibm_runtime.options_models import (
     ExecutionOptions,
 )
 
-from . import runtime_options
+from .runtime_options import KEPT, as_dict, chosen, is_runtime_option, look_up, translate
 
 
 def _plain(value: Any) -> Any:
@@ -31,20 +31,13 @@ Count = Annotated[int, Field(ge=1), _PLAIN]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), _PLAIN]
 Factor = Annotated[float, Field(ge=1, allow_inf_nan=False), _PLAIN]
 Factors = Annotated[tuple[Factor, ...], Field(min_length=2)]
-Method = Annotated[Literal["auto", "fidelity", "standard"], _PLAIN]
+Method = Annotated[Literal["auto", "fidelity", "standard", "none"], _PLAIN]
+Points = Annotated[
+    tuple[Annotated[float, Field(ge=0, allow_inf_nan=False)], ...], Field(min_length=1)
+]
 Readout = Annotated[Literal["auto", "m3", "tensored", "none"], _PLAIN]
 #: The options that go to Runtime's Sampler unchanged.
 SAMPLER_OPTIONS = ("dynamical_decoupling", "environment", "execution", "max_execution_time")
-
-
-def _chosen(options: BaseModel) -> dict[str, Any]:
-    """Return the options that were set, or changed in place, with each group as a dict."""
-    defaults, chosen = type(options)(), {}
-    for name in type(options).model_fields:
-        value = getattr(options, name)
-        if name in options.model_fields_set or value != getattr(defaults, name):
-            chosen[name] = _chosen(value) if isinstance(value, BaseModel) else value
-    return chosen
 
 
 class _Options(BaseModel):
@@ -86,16 +79,18 @@ class Limits(_Options):
 class ICZNEOptions(_Options):
     """Options of `ICZNEEstimator`. They are validated when set, and an unknown one is an error.
 
-    Runtime's ``resilience.zne.noise_factors``, ``twirling.num_randomizations``,
-    ``twirling.enable_gates`` and ``simulator.seed_simulator`` are other names for these.
+    All options of Runtime's Estimator are taken too; see "Switch from Runtime's Estimator".
 
     Attributes:
         method: ``"auto"`` is our best. ``"fidelity"`` is the paper's IC-ZNE, and ``"standard"``
-            its baseline without inverted circuits.
+            its baseline without inverted circuits. ``"none"`` does not extrapolate.
         noise_factors: Two or more factors from 1 up. ``"auto"`` is (1, 3, 5) for the paper's
             methods. The default method chooses by the decay that it expects.
+        extrapolated_noise_factors: Where ``evs_extrapolated`` gives the fitted curve. ``"auto"`` is
+            0 and the noise factors.
         num_twirls: Twirls of each circuit; ``"auto"`` is 16 for the paper's methods. The default
             method spends shots unequally through the twirls, so for it this is their mean.
+        shots_per_twirl: The shots of each twirl. Given both, N is at least their product.
         twirl: With False, the copies of a circuit are identical.
         twirl_neighbors: Twirl idle neighbours of each gate too, against crosstalk.
         readout: ``"m3"``, ``"tensored"`` or ``"none"``. ``"auto"`` is M3 up to 6 qubits if
@@ -117,6 +112,7 @@ class ICZNEOptions(_Options):
         environment: For example ``{"job_tags": [...]}``.
         execution: For example ``{"rep_delay": ...}``.
         max_execution_time: In seconds, for each sampler job.
+        runtime_options: By dotted path, those of Runtime's options that are not one of the above.
 
     Examples:
         >>> options = ICZNEOptions(method="Fidelity")
@@ -127,7 +123,9 @@ class ICZNEOptions(_Options):
 
     method: Method = "auto"
     noise_factors: Annotated[Factors | Literal["auto"], _PLAIN] = "auto"
+    extrapolated_noise_factors: Annotated[Points | Literal["auto"], _PLAIN] = "auto"
     num_twirls: Annotated[Count | Literal["auto"], _PLAIN] = "auto"
+    shots_per_twirl: Annotated[Count | Literal["auto"], _PLAIN] = "auto"
     twirl: bool = True
     twirl_neighbors: bool = True
     readout: Readout = "auto"
@@ -143,6 +141,7 @@ class ICZNEOptions(_Options):
     environment: EnvironmentOptions = EnvironmentOptions()
     execution: ExecutionOptions = ExecutionOptions()
     max_execution_time: Count | None = None
+    runtime_options: dict[str, Any] = {}
 
     @model_validator(mode="before")
     @classmethod
@@ -151,8 +150,8 @@ class ICZNEOptions(_Options):
             return given
         own: dict[str, Any] = {}
         for name, value in given.items():
-            if runtime_options.is_runtime_option(str(name)):
-                found = runtime_options.translate(name, value)
+            if is_runtime_option(str(name)):
+                found = translate(name, value)
             elif name in cls.model_fields:
                 found = {name: value}
             else:
@@ -162,7 +161,9 @@ class ICZNEOptions(_Options):
                     f"Unknown option {name!r}.{hint} The options are {', '.join(cls.model_fields)}."
                 )
             for key, new in found.items():
-                if key in own and not np.array_equal(own[key], new):
+                if key == KEPT and isinstance(new, Mapping):
+                    new = {**own.get(key, {}), **new}
+                elif key in own and not np.array_equal(own[key], new):
                     raise ValueError(f"{key} is given twice, once under Runtime's name for it.")
                 own[key] = new
         return own
@@ -171,7 +172,7 @@ class ICZNEOptions(_Options):
         if name in type(self).model_fields:
             group = vars(self).get(name)
             if isinstance(group, BaseModel) and isinstance(value, Mapping):
-                value = {**_chosen(group), **value}
+                value = {**chosen(group), **value}
             super().__setattr__(name, value)
         else:
             self.update(**{name: value})
@@ -179,8 +180,8 @@ class ICZNEOptions(_Options):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            if runtime_options.is_runtime_option(name):
-                return runtime_options.look_up(name, self, self.update)
+            if is_runtime_option(name):
+                return look_up(name, self, self.update)
             return super().__getattr__(name)
 
     def update(self, **options: Any) -> None:
@@ -188,20 +189,38 @@ class ICZNEOptions(_Options):
         for name, value in options.items():
             group = vars(self).get(name)
             if isinstance(group, BaseModel) and isinstance(value, Mapping):
-                options[name] = {**_chosen(group), **value}
+                options[name] = {**chosen(group), **value}
         checked = type(self)(**options)
         for name in checked.model_fields_set:
-            setattr(self, name, getattr(checked, name))
+            value = getattr(checked, name)
+            setattr(self, name, self.runtime_options | value if name == KEPT else value)
 
     #: The name under which qiskit-machine-learning's gradients call `update`.
     update_options = update
+
+    def _switch(self, path: str, from_level: int) -> bool:
+        """As in Runtime, a switch that is not set follows the resilience level."""
+        switch, level = self.runtime_options.get(path), self.runtime_options.get("resilience_level")
+        return (level is None or level >= from_level) if switch is None else switch
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether ZNE is on."""
+        return self.method != "none" and self._switch("resilience.zne_mitigation", 2)
+
+    @property
+    def corrects_readout(self) -> bool:
+        """Whether readout errors are corrected. Our own option goes before Runtime's."""
+        if self.readout == "auto":
+            return self._switch("resilience.measure_mitigation", 1)
+        return self.readout != "none"
 
 
 def coerce_options(options: Any) -> ICZNEOptions:
     """Return a copy of options given as None, a dict, `ICZNEOptions` or Runtime's own."""
     if isinstance(options, ICZNEOptions):
         return options.model_copy(deep=True)
-    given = {} if options is None else runtime_options.as_dict(options)
+    given = {} if options is None else as_dict(options)
     if not isinstance(given, Mapping):
         raise TypeError(f"options must be a dict or ICZNEOptions, not {type(options).__name__}.")
     return ICZNEOptions.model_validate(given).model_copy(deep=True)
@@ -210,5 +229,21 @@ def coerce_options(options: Any) -> ICZNEOptions:
 def merge_options(inherited: Any, own: Any) -> ICZNEOptions:
     """Return the `inherited` options, overridden one by one, also within groups, by the `own`."""
     options = coerce_options(inherited)
-    options.update(**_chosen(coerce_options(own)))
+    options.update(**chosen(coerce_options(own)))
     return options
+
+
+def in_own_terms(options: ICZNEOptions) -> ICZNEOptions:
+    """Return a copy for one run, in which our own options say all that Runtime's ask for."""
+    result = coerce_options(options)
+    if not options.corrects_readout:
+        result.readout = "none"
+    if not options.extrapolates:
+        twirl = options.twirl and "twirl" in options.model_fields_set
+        result.update(method="none", adaptive=False, twirl=twirl)
+    if options.seed is None:
+        result.seed = options.runtime_options.get("seed_estimator")
+    if options.num_twirls != "auto" and options.shots_per_twirl != "auto":
+        product = options.num_twirls * options.shots_per_twirl
+        result.default_shots = max(product, options.default_shots or 0)
+    return result

@@ -1,61 +1,125 @@
-"""What the options of Runtime's Estimator mean here."""
+"""What the options of Runtime's Estimator mean here. Each is named by its dotted path."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import difflib
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, is_dataclass
+from functools import reduce
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
+from qiskit_aer.noise import NoiseModel
+from qiskit_ibm_runtime.options_models import EstimatorOptions
 
+#: The field of our options that keeps those of Runtime's that are no other name for one of ours.
+KEPT = "runtime_options"
 #: Runtime's options that are ours under another name.
 ALIASES = {
     "resilience.zne.noise_factors": "noise_factors",
+    "resilience.zne.extrapolated_noise_factors": "extrapolated_noise_factors",
     "twirling.num_randomizations": "num_twirls",
+    "twirling.shots_per_randomization": "shots_per_twirl",
     "twirling.enable_gates": "twirl",
     "simulator.seed_simulator": "seed",
 }
-_METHOD = "choose the extrapolation with method='auto', 'fidelity' or 'standard'"
-_ALWAYS = "ZNE is always on, and data.evs_noise_factors holds the values before it; " + _METHOD
-_READOUT = "readout is corrected by calibration; set readout='auto', 'm3', 'tensored' or 'none'"
-#: Runtime's other options: the values that ask for what we do anyway, and our equivalent.
-_FIXED: dict[str, tuple[tuple[Any, ...], str]] = {
-    "resilience_level": ((2,), _ALWAYS + ", and the readout correction with readout"),
-    "resilience.zne_mitigation": ((True,), _ALWAYS),
-    "resilience.measure_mitigation": ((True,), _READOUT),
-    "resilience.measure_noise_learning": ((), _READOUT),
-    "resilience.pec_mitigation": ((False,), "there is no PEC; " + _METHOD),
-    "resilience.pec": ((), "there is no PEC; " + _METHOD),
-    "resilience.layer_noise_learning": ((), "inverted circuits measure the noise; " + _METHOD),
-    "resilience.layer_noise_model": ((), "inverted circuits measure the noise; " + _METHOD),
-    "resilience.zne.extrapolator": ((), _METHOD),
-    "resilience.zne.extrapolated_noise_factors": (("auto",), "plot_extrapolation draws the fit"),
-    "resilience.zne.amplifier": (("gate_folding",), "gates are folded at noise_factors"),
-    "twirling.enable_measure": ((False,), _READOUT),
-    "twirling.shots_per_randomization": (("auto",), "set num_twirls and default_shots"),
-    "twirling.strategy": ((), "set twirl_neighbors"),
-    "twirling.group": (("pauli",), "twirl=True twirls with Paulis"),
-    "simulator.noise_model": ((), "pass AerSimulator(noise_model=...) as the mode"),
-    "simulator.layer_noise_model": ((), "pass AerSimulator(noise_model=...) as the mode"),
-    "seed_estimator": ((), "set seed"),
+#: Those that we read, each with the value that stands for what we do unasked.
+_READ = {
+    "resilience_level": 2,
+    "resilience.zne_mitigation": True,
+    "resilience.measure_mitigation": True,
+    "resilience.pec_mitigation": False,
+    "simulator.noise_model": None,
+    "seed_estimator": None,
 }
-_PATHS = (*ALIASES, *_FIXED)
+#: Values that ask for what we do anyway.
+_HARMLESS = {
+    "resilience.zne.amplifier": "gate_folding",
+    "twirling.enable_measure": False,
+    "twirling.group": "pauli",
+    "experimental": {},
+}
+_LEARNING = "inverted circuits measure the noise, and no model is learned or used"
+_READOUT = "readout errors are calibrated and inverted, as the option readout says"
+#: What we do in place of the others, by the start of their paths.
+_INSTEAD = {
+    "resilience.zne.extrapolator": (
+        "the option method chooses the fit, whose curve fills each extrapolator's place in "
+        "evs_extrapolated"
+    ),
+    "resilience.zne.amplifier": "gates are folded, evenly over the circuit",
+    "resilience.measure_noise_learning": _READOUT,
+    "resilience.layer_noise": _LEARNING,
+    "resilience.pec": "there is no PEC",
+    "twirling.enable_measure": _READOUT,
+    "twirling": "gates and their idle neighbours get random Paulis, as twirl_neighbors says",
+    "simulator": "the simulator that is the mode runs, with its own noise",
+    "": "it has no effect",
+}
+#: What only Runtime's legacy Estimator has.
+_LEGACY = (
+    "seed_estimator",
+    "simulator.noise_model",
+    "simulator.coupling_map",
+    "simulator.basis_gates",
+    "resilience.measure_noise_learning.shots_per_randomization",
+    "resilience.layer_noise_learning.max_layers_to_learn",
+    "resilience.layer_noise_learning.shots_per_randomization",
+    "resilience.layer_noise_learning.num_randomizations",
+    "resilience.layer_noise_learning.layer_pair_depths",
+)
+#: The groups and options that we have under the same name.
+_SHARED = (
+    "default_precision",
+    "default_shots",
+    "dynamical_decoupling",
+    "environment",
+    "execution",
+    "max_execution_time",
+)
+
+
+def _leaves(group: BaseModel, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name in type(group).model_fields:
+        if isinstance(value := getattr(group, name), BaseModel):
+            yield from _leaves(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+#: Every option of Runtime's alone, with its default there.
+_DEFAULTS = dict.fromkeys(_LEGACY) | {
+    path: value for path, value in _leaves(EstimatorOptions()) if not path.startswith(_SHARED)
+}
 
 
 def is_group(path: str) -> bool:
     """Tell whether a dotted path holds further Runtime options."""
-    return any(known.startswith(path + ".") for known in _PATHS)
+    return any(known.startswith(path + ".") for known in _DEFAULTS)
 
 
 def is_runtime_option(path: str) -> bool:
     """Tell whether a dotted path is an option of Runtime's alone, or a group of them."""
-    return path in _PATHS or is_group(path)
+    return path in _DEFAULTS or is_group(path)
+
+
+def chosen(options: BaseModel) -> dict[str, Any]:
+    """Return the options that were set, or changed in place, with each group as a dict."""
+    defaults, found = type(options)(), {}
+    for name in type(options).model_fields:
+        value = getattr(options, name)
+        if isinstance(value, BaseModel):
+            if (inner := chosen(value)) or name in options.model_fields_set:
+                found[name] = inner
+        elif name in options.model_fields_set or value != getattr(defaults, name):
+            found[name] = value
+    return found
 
 
 def as_dict(options: Any) -> Any:
     """Return what was set in one of Runtime's option objects, new or legacy, as nested dicts."""
     if isinstance(options, BaseModel):
-        return options.model_dump(exclude_defaults=True)
+        return chosen(options)
     if not is_dataclass(options):
         return options
     values = {field.name: as_dict(getattr(options, field.name)) for field in fields(options)}
@@ -69,26 +133,63 @@ def as_dict(options: Any) -> Any:
     }
 
 
+def _unknown(path: str) -> str:
+    close = difflib.get_close_matches(path, _DEFAULTS, 1, cutoff=0.8)
+    return f"Unknown option {path}." + (f" Did you mean {close[0]!r}?" if close else "")
+
+
+def _checked(path: str, value: Any) -> Any:
+    """Return a value as Runtime's own options take it."""
+    if path == "resilience.pec_mitigation" and value:
+        raise ValueError(
+            "Runtime's option resilience.pec_mitigation=True does not apply here: there is no PEC. "
+            "Leave it out, and choose a fit with method='auto', 'fidelity' or 'standard'."
+        )
+    if path == "simulator.noise_model" and not isinstance(value, NoiseModel):
+        raise ValueError(f"{path} must be a NoiseModel of Aer, not {type(value).__name__}.")
+    if path.endswith("layer_noise_model"):
+        return list(value) if isinstance(value, Iterator) else value
+    if path in _LEGACY:
+        return value
+    *groups, name = path.split(".")
+    group = reduce(getattr, groups, EstimatorOptions())
+    try:
+        setattr(group, name, value)
+    except ValidationError as error:
+        raise ValueError(
+            f"Runtime's option {path}={value!r}: {error.errors()[0]['msg']}."
+        ) from None
+    return getattr(group, name)
+
+
 def translate(path: str, value: Any) -> dict[str, Any]:
-    """Return the options of ours that a Runtime option sets.
+    """Return the options of ours that a Runtime option, or a group of them, sets.
 
     Raises:
-        ValueError: If it conflicts with IC-ZNE. The message names our equivalent.
+        ValueError: For an unknown option, a value that Runtime refuses, or PEC.
     """
-    value = as_dict(value)
-    if is_group(path) and isinstance(value, Mapping):
-        parts = [translate(f"{path}.{name}", inner) for name, inner in value.items()]
-        return {name: inner for part in parts for name, inner in part.items()}
-    if path not in _PATHS:
-        raise ValueError(f"Unknown option {path}={value!r}. See ICZNEOptions for the choices.")
-    if value is None and ALIASES.get(path) != "seed":
-        return {}
+    if is_group(path) and isinstance(group := as_dict(value), Mapping):
+        parts = [translate(f"{path}.{name}", inner) for name, inner in group.items()]
+        kept = {key: inner for part in parts for key, inner in part.pop(KEPT, {}).items()}
+        own = {name: inner for part in parts for name, inner in part.items()}
+        return own | ({KEPT: kept} if kept else {})
+    if is_group(path):
+        raise ValueError(f"{path} is a group of options. Give a dict, not {value!r}.")
+    if path not in _DEFAULTS:
+        raise ValueError(_unknown(path))
     if path in ALIASES:
-        return {ALIASES[path]: value}
-    harmless, equivalent = _FIXED[path]
-    if value not in harmless:
-        raise ValueError(f"Runtime's option {path}={value!r} does not apply here: {equivalent}.")
-    return {}
+        return {} if value is None and ALIASES[path] != "seed" else {ALIASES[path]: value}
+    return {KEPT: {path: None if value is None else _checked(path, value)}}
+
+
+def replaced(kept: Mapping[str, Any]) -> list[str]:
+    """Return a line for each thing that we do in place of what these options choose."""
+    paths: dict[str, list[str]] = {}
+    for path, value in sorted(kept.items()):
+        if path not in _READ and value is not None and value != _HARMLESS.get(path):
+            instead = next(text for start, text in _INSTEAD.items() if path.startswith(start))
+            paths.setdefault(instead, []).append(path)
+    return [f"{', '.join(names)}: {instead}." for instead, names in paths.items()]
 
 
 def look_up(path: str, options: Any, update: Callable[..., None]) -> Any:
@@ -97,9 +198,15 @@ def look_up(path: str, options: Any, update: Callable[..., None]) -> Any:
         return _Group(path, options, update)
     if path in ALIASES:
         return getattr(options, ALIASES[path])
-    if path in _FIXED:
-        return next(iter(_FIXED[path][0]), None)
-    raise AttributeError(f"Unknown option {path}.")
+    if path not in _DEFAULTS:
+        raise AttributeError(_unknown(path))
+    if (value := getattr(options, KEPT).get(path)) is not None:
+        return value
+    switches = {
+        "resilience.zne_mitigation": options.extrapolates,
+        "resilience.measure_mitigation": options.corrects_readout,
+    }
+    return (_DEFAULTS | _HARMLESS | _READ | switches)[path]
 
 
 class _Group:
@@ -114,4 +221,19 @@ class _Group:
         return look_up(f"{self._path}.{name}", self._options, self._update)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        self._update(**translate(f"{self._path}.{name}", value))
+        self.update(**{name: value})
+
+    def __repr__(self) -> str:
+        inside = (
+            p.removeprefix(f"{self._path}.") for p in _DEFAULTS if p.startswith(f"{self._path}.")
+        )
+        names = sorted({path.partition(".")[0] for path in inside})
+        return f"{self._path}({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
+    def update(self, **options: Any) -> None:
+        """Set several options of the group."""
+        self._update(**translate(self._path, options))
+
+    def set_backend(self, backend: Any) -> None:
+        """Simulate a device's noise, as this method of Runtime's legacy simulator options does."""
+        self.update(noise_model=NoiseModel.from_backend(backend))

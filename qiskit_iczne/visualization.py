@@ -76,6 +76,8 @@ class _Entry:
     def method(self, chosen: str | None) -> str:
         method = ICZNEOptions(method=chosen or self.design.settings.method).method  # type: ignore[arg-type]
         check_method(method, self.design)
+        if method == "none":
+            raise ValueError("method='none' has no fit to draw.")
         if method == "fidelity" and self.measured.inverted is None:
             raise ValueError("P0 was out of reach, so no inverted circuit ran. Use method='auto'.")
         return method
@@ -109,20 +111,20 @@ def _new_axes(columns: int) -> Any:
 
 def _draw_extrapolation(entry: _Entry, method: str, ax: Axes, exact: float | None) -> None:
     measured, column = entry.measured, entry.column
-    constant = measured.observables.constants[column]
+    constant, scale = measured.observables.constants[column], measured.scales[column]
     places, fit_at = entry.curve(method)
     for factor, place in enumerate(places):
-        y = measured.evs_by_twirl(factor)[column] + constant
+        y = scale * measured.evs_by_twirl(factor)[column] + constant
         paired = method == "fidelity" and measured.paired
         x = points(measured, factor)[0] if paired else np.full(len(y), place)
         ax.scatter(x, y, s=10, color="0.55", alpha=0.4, lw=0, label=None if factor else "twirls")
     grid = np.linspace(0, 1.05 * places.max(), 40)
     fits = [fit_at(at) for at in grid]
-    curve = np.array([fit.values[column] for fit in fits]) + constant
-    stds = np.sqrt([fit.variances[column] for fit in fits])
+    curve = scale * np.array([fit.values[column] for fit in fits]) + constant
+    stds = scale * np.sqrt([fit.variances[column] for fit in fits])
     ax.plot(grid, curve, color="C0", label="fit, with its 95% band")
     ax.fill_between(grid, curve - 1.96 * stds, curve + 1.96 * stds, color="C0", alpha=0.2, lw=0)
-    means, errors = measured.evs[:, column] + constant, measured.stds[:, column]
+    means, errors = scale * measured.evs[:, column] + constant, scale * measured.stds[:, column]
     ax.errorbar(places, means, errors, fmt="o", color="k", ms=4, label="mean of a factor")
     value = f"mitigated: {curve[0]:.3f} ± {stds[0]:.3f}"
     ax.errorbar([0], curve[:1], stds[:1], fmt="D", color="C3", zorder=3, label=value)

@@ -11,6 +11,7 @@ import time
 from collections import Counter
 from itertools import count
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 from ibm_quantum_schemas.executor.version_2_0 import QuantumProgramResultModel, models
@@ -36,6 +37,14 @@ class Clock:
     def pause(cls, seconds):
         cls.now += seconds
         time.sleep(min(seconds, 0.002))
+
+
+def _without_branches(circuit):
+    """Qiskit gives an if no duration."""
+    plain = circuit.copy()
+    if circuit.has_control_flow_op():
+        plain.data = [step for step in circuit.data if not step.is_control_flow()]
+    return plain
 
 
 class Server:
@@ -97,7 +106,7 @@ class Server:
         target, total = self.device.target, JOB_SECONDS
         pause = options.execution.rep_delay or self.device.configuration().default_rep_delay
         for item in program.items:
-            length = item.circuit.estimate_duration(target)
+            length = _without_branches(item.circuit).estimate_duration(target)
             total += program.shots * item.size() * (pause + SHOT_OVERHEAD + length)
         return total
 
@@ -111,7 +120,8 @@ class Server:
             load.update(dict.fromkeys(range(bound.num_qubits), item.size() * INIT))
             for step in bound.data:
                 qubits = tuple(bound.find_bit(q).index for q in step.qubits)
-                native = target.instruction_supported(step.name, qubits, parameters=step.params)
+                angles = None if step.is_control_flow() else step.params
+                native = target.instruction_supported(step.name, qubits, parameters=angles)
                 if step.name != "barrier" and not native:
                     return f"{step.name} on {qubits} is not supported by the target."
                 load.update(dict.fromkeys(qubits, item.size() * INSTRUCTIONS.get(step.name, 5)))
@@ -171,6 +181,7 @@ class Server:
             state["reason_code"] = RAN_TOO_LONG
         about = {"id": job_id, "backend": job["backend"], "session_id": job["session_id"]}
         about |= {"tags": job["job_tags"], "private": job["private"]}
+        about["estimated_running_time_seconds"] = job.get("seconds")
         return about | {"state": state, "program": {"id": "executor"}}
 
     def job_get(self, job_id, **_):
@@ -193,7 +204,17 @@ class Server:
     def job_metadata(self, job_id):
         job = self.jobs[job_id]
         seconds = job["seconds"] * (job["status"] == job["end"])
-        return {"usage": {"status": "complete", "qpu_charge_time_seconds": seconds}}
+        stages = ["created", "running", "finished"][: 3 if job["status"] == job["end"] else 1]
+        times = {s: f"2026-01-01T00:{job['seed']:02}:0{i}Z" for i, s in enumerate(stages)}
+        usage = {"status": "complete", "qpu_charge_time_seconds": seconds}
+        return {"usage": usage, "timestamps": times}
+
+    def job_logs(self, job_id):
+        return f"The log of {job_id}."
+
+    def update_tags(self, job_id, tags):
+        self.jobs[job_id]["job_tags"] = tags
+        return SimpleNamespace(status_code=204)
 
     def job_results(self, job_id):
         self._fault("job_results")
@@ -237,7 +258,10 @@ class Server:
         data = [
             {
                 "results": {
-                    item.circuit.cregs[0].name: models.CompressedTensorModel.from_numpy(bits)
+                    register.name: models.CompressedTensorModel.from_numpy(
+                        bits[..., [item.circuit.find_bit(bit).index for bit in register]]
+                    )
+                    for register in item.circuit.cregs
                 },
                 "metadata": {},
             }

@@ -86,8 +86,6 @@ def test_observables(tmp_path, capsys, label, exact):
     ("text", "label", "message"),
     [
         (QASM2, "ZZ", "3 letters"),
-        (QASM2.replace("x q[1]", "reset q[0]"), "ZZZ", "'reset'"),
-        (QASM2 + "if (c==1) x q[0];", "ZZZ", "if_else"),
         ("hello", "Z", "not valid OpenQASM"),
         ("", "Z", "no statements"),
     ],
@@ -98,13 +96,10 @@ def test_bad_files(tmp_path, text, label, message):
         mitigate_qasm.main([str(tmp_path / "bad.qasm"), "--observable", label])
 
 
+@pytest.mark.filterwarnings("ignore:Some values.*\\n.*mid-circuit measurements")
 @pytest.mark.parametrize("path", sorted(SHARED.glob("*.qasm")), ids=lambda path: path.stem)
 def test_public_circuits(path, capsys):
     width = int(path.stem.rpartition("_n")[2])
     arguments = [str(path), "--observable", "I" * (width - 2) + "ZZ", "--shots", "1500"]
-    if path.stem in ("ipea_n2", "inverseqft_n4"):
-        with pytest.raises(SystemExit, match=r"dynamic.*if_else"):
-            mitigate_qasm.main(arguments)
-    else:
-        mitigate_qasm.main(arguments)
-        assert_mitigated(printed(capsys))
+    mitigate_qasm.main(arguments)
+    assert_mitigated(printed(capsys))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import on_device
 from matplotlib.figure import Figure
+from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_iczne import ICZNEJob, progress, summarize
 from qiskit_iczne.visualization import plot_comparison, plot_extrapolation, plot_noise_scaling
@@ -76,3 +77,23 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, caplog, terminal):
         estimator.run([pub]).result()
     assert ("Sampling" in stream.getvalue()) == bool(stream.getvalue()) == terminal
     assert "Submitted sampler job" in caplog.text
+
+
+@pytest.mark.parametrize("method", ["auto", "fidelity", "standard"])
+def test_runtimes_own_plots_draw_our_curve(method):
+    pytest.importorskip("plotly")
+    points = np.linspace(0, 5, 6)
+    estimator, pub, _ = on_device("grover", method=method, noise_factors=(1, 3, 5))
+    estimator.options.resilience.zne.extrapolated_noise_factors = points
+    observable = pub[1] + 2 * SparsePauliOp("I" * pub[0].num_qubits)
+    results = estimator.run([(pub[0], [observable])]).result()
+    data, zne = results[0].data, results.metadata["resilience"]["zne"]
+    assert zne["extrapolated_noise_factors"] == points.tolist()
+    assert (data.evs_extrapolated[0, 0, 0], data.stds_extrapolated[0, 0, 0]) == (
+        *data.evs,
+        *data.stds,
+    )
+    misses = data.evs_extrapolated[0, 0, 1::2] - data.evs_noise_factors[0]
+    assert np.all(np.abs(misses) < 4 * data.stds_noise_factors[0])
+    for figure in (results[0].draw_zne_evs(), results[0].draw_zne_extrapolators()):
+        assert any(np.array_equal(line.y, data.evs_extrapolated[0, 0]) for line in figure.data)

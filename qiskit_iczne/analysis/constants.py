@@ -56,6 +56,13 @@ MISMATCH = 0.08
 #: A bit that is a sum of decays reads too low a factor, by about this share of -ln z.
 RULER_BEND = 0.05
 
+# Mid-circuit measurements and resets.
+
+#: Their errors can shift a term that is near zero, too. It counts as having at least this signal.
+EVENT_SIGNAL = 0.3
+#: A shift below this share of an observable's size raises no flag, even where it dominates the bar.
+NEGLIGIBLE_EVENTS = 0.01
+
 # Flags.
 
 #: Standard errors by which a quantity must differ from zero to count as seen.

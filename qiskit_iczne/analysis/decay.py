@@ -13,7 +13,7 @@ from scipy.special import log_ndtr
 
 from . import constants
 from .decay_model import Curve, outer
-from .fit import Fit
+from .fit import Fit, place_on_axis
 from .measured import Measured
 from .noise_levels import noise_levels
 from .priors import log_student, normalized, widening_grid
@@ -24,6 +24,8 @@ _REACH, _POINTS = 4.0, 45
 #: The offsets common to all terms that are tried, in units of their prior width.
 _COMMON = widening_grid(1.0, 8.0, 19)
 _MAX_RATE = 20.0
+#: A noise level: one for all terms, or an array with that of each.
+Level = float | np.ndarray
 
 
 def grid_chances(log_likelihood: np.ndarray, offsets: np.ndarray, prior: RatePrior) -> np.ndarray:
@@ -119,14 +121,16 @@ class DecayFit:
         self.rate_deviations = np.sqrt((by_rate * apart**2).sum(axis=1))
         self.noiseless = self._posterior(0.0, *on_grid)
 
-    def _covariance(self, levels: np.ndarray) -> np.ndarray:
+    def _covariance(self, levels: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         curve = self._curve
-        return curve.covariance(levels) + outer(self._cell * levels * curve.fall(levels))
+        return curve.covariance(levels, rows) + outer(
+            self._cell * levels * curve.fall(levels), rows
+        )
 
-    def _on_grid(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _on_grid(self, level: Level) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the mean and the variance at a level, and the mean's slope in the data."""
         levels = np.insert(self.levels.mean, 0, level, axis=1)[:, None, None]
-        row = self._covariance(levels)[..., 0, :]
+        row = self._covariance(levels, slice(1))[..., 0, :]
         gain = (self._inverse * row[..., None, 1:]).sum(axis=-1)
         variances = np.maximum(row[..., 0] - (gain * row[..., 1:]).sum(axis=-1), 1e-18)
         return (row[..., 1:] * self._residuals).sum(axis=-1), variances, gain
@@ -135,18 +139,20 @@ class DecayFit:
         return np.einsum("tbr,tbr...->t...", self._chances, on_grid)
 
     def _posterior(
-        self, level: float, values: np.ndarray, variances: np.ndarray, gain: np.ndarray
+        self, level: Level, values: np.ndarray, variances: np.ndarray, gain: np.ndarray
     ) -> TermValues:
         mean = self._average(values)
         apart = values - mean[:, None, None]
         # A change in the data moves each point's value, and also the chances of the points.
         weights = self._average(gain - apart[..., None] * self._residuals)
-        unseen = constants.ASYMMETRY * self.rates * mean * max(1 - level, 0)
+        unseen = constants.ASYMMETRY * self.rates * mean * np.maximum(1 - level, 0)
         return TermValues(mean, self._average(variances + apart**2) + unseen**2, weights)
 
-    def at(self, level: float) -> Fit:
+    def at(self, level: Level) -> Fit:
         """Return the observables at a noise level; 0 is the mitigated value."""
-        terms = self.noiseless if level == 0 else self._posterior(level, *self._on_grid(level))
+        terms = (
+            self.noiseless if not np.any(level) else self._posterior(level, *self._on_grid(level))
+        )
         observables = self._measured.observables
         values = observables.coefficients @ (terms.values + observables.mixed_values)
         return Fit(values, self._variances(terms), {})
@@ -197,4 +203,7 @@ class DecayFit:
             "not_amplified": matter(self.levels.flat),
             "contradiction": matter(misfit | self.levels.runaway),
         }
-        return replace(fit, doubts=doubts)
+        return replace(fit, doubts=doubts, curve=self._at_factor)
+
+    def _at_factor(self, factor: float) -> Fit:
+        return self.at(place_on_axis(factor, self._measured.factors, self.levels.mean))

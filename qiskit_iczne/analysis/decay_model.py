@@ -20,9 +20,9 @@ def mean_decay(exponent: np.ndarray, spread: np.ndarray | float) -> np.ndarray:
     return np.exp(-np.log1p(spread * exponent) / spread)
 
 
-def outer(vector: np.ndarray) -> np.ndarray:
-    """Return the outer product of vectors on the last axis with themselves."""
-    return vector[..., :, None] * vector[..., None, :]
+def outer(vector: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+    """Return these rows of the outer product of vectors on the last axis with themselves."""
+    return vector[..., rows, None] * vector[..., None, :]
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,13 @@ class Curve:
         """Return about d(α h)/dν."""
         return ~self.single * self.fall(levels) * self.rate * levels**2 / 2
 
-    def covariance(self, levels: np.ndarray) -> np.ndarray:
-        """Return K(s, s'), the prior covariance: of α h, of the term's bend, and of the rest."""
+    def covariance(self, levels: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """Return these rows of K(s, s'), the prior covariance: of α h, the bend, and the rest."""
         exponents = self.rate * levels
-        sums = exponents[..., :, None] + exponents[..., None, :]
+        sums = exponents[..., rows, None] + exponents[..., None, :]
         others = ~self.single[..., None] * mean_decay(sums, constants.OTHERS_SPREAD)
         return (
-            outer(constants.VALUE_WIDTH * self.shape(levels))
-            + outer(constants.BEND_WIDTH * self.bending(levels))
+            outer(constants.VALUE_WIDTH * self.shape(levels), rows)
+            + outer(constants.BEND_WIDTH * self.bending(levels), rows)
             + constants.OTHERS**2 * others
         )

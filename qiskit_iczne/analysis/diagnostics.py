@@ -42,6 +42,11 @@ REASONS = {
         "This fit disagrees with the default fit of the same samples, so its model does not suit "
         "the circuit. Use method='auto'; job.reanalyze(method='auto') costs no shots."
     ),
+    "mid_circuit_error": (
+        "Most of the error bar is that of mid-circuit measurements and resets, and of waiting for "
+        "them, which ZNE does not remove. More shots will not help: use qubits with better "
+        "readout and coherence, or fewer rounds of measurement."
+    ),
     "faulty_readout": (
         "The readout of qubits {qubits} is near random, and cannot be corrected. "
         "Lay the circuit out on other qubits."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .constants import SEEN
-from .fit import Fit
+from .fit import Fit, place_on_axis
 from .measured import Measured
 from .strength import error_strength
 
@@ -49,4 +49,9 @@ def fit_line(measured: Measured, at: float = 0.0) -> Fit:
     visible = p0 - 0.5**width > SEEN * p0_stds
     lost = not (visible[0] and visible[1:].any())
     variances = measured.layout.variance(errors) + within
-    return Fit(y @ weights, variances, {"p0_lost": np.full(len(y), lost)})
+    places = np.array([part.mean() for part in xs])
+
+    def curve(factor: float) -> Fit:
+        return fit_line(measured, float(place_on_axis(factor, measured.factors, places)))
+
+    return Fit(y @ weights, variances, {"p0_lost": np.full(len(y), lost)}, curve)

@@ -99,6 +99,8 @@ class Measured:
             (quantities, rows).
         cones: Shape (terms, qubits): the light cone of each term.
         faulty: Shape (qubits,): where readout cannot be corrected.
+        scales: Shape (observables,): what `Observables.normalized` divided them by.
+        event_losses: Shape (terms,): see `Exposure.losses`. None for a static circuit.
     """
 
     settings: Settings
@@ -111,6 +113,13 @@ class Measured:
     by_twirl: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]]
     cones: np.ndarray
     faulty: np.ndarray
+    scales: np.ndarray
+    event_losses: np.ndarray | None
+
+    @property
+    def precisions(self) -> np.ndarray:
+        """The precision that was asked for, on the scale of each observable."""
+        return np.clip(self.settings.precision / self.scales, 1e-100, 1e100)
 
     @cached_property
     def factors(self) -> np.ndarray:
@@ -168,6 +177,11 @@ class Measured:
         """The standard errors of `evs`."""
         return np.sqrt(self.layout.variance(self.errors))
 
+    @property
+    def shot_stds(self) -> np.ndarray:
+        """The part of `stds` that shot noise alone would leave."""
+        return np.linalg.norm(self.layout.split(self.errors)[0], axis=-1)
+
     def evs_by_twirl(self, factor: int) -> np.ndarray:
         """Return the observables without constants, shape (observables, twirls).
 
@@ -206,9 +220,17 @@ class Meter:
     def _select(self, which: np.ndarray) -> None:
         if self._selected is not None and np.array_equal(which, self._selected):
             return
-        self._observables = chosen = self._design.observables.select(which)
+        chosen, self._scales = self._design.observables.select(which).normalized()
+        self._observables, self._event_losses = chosen, None
+        if (exposure := self._design.exposure) is not None:
+            calibrated = np.where(
+                self._calibration.faulty, 0.5, self._calibration.flips.mean(axis=1)
+            )
+            self._event_losses = exposure.losses(calibrated)[
+                self._design.observables.terms_of(which)
+            ]
         read = {CircuitKind.EXPECTATION: chosen.terms}
-        if self._design.settings.has_skeleton:
+        if self._design.settings.has_echo:
             read[CircuitKind.ECHO] = chosen.echo_terms
         self._readers = {key: r for key, r in self._readers.items() if key[0] not in read} | {
             (kind, basis): (numbers, TermReader(terms[numbers], self._calibration))
@@ -265,6 +287,8 @@ class Meter:
             by_twirl=by_twirl,
             cones=self._cones,
             faulty=self._calibration.faulty,
+            scales=self._scales,
+            event_losses=self._event_losses,
         )
 
 

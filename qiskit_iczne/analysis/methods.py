@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .decay import DecayFit
+from .events import with_events
 from .fidelity import fit_line
 from .fit import Fit
 from .measured import Measured
@@ -42,6 +43,8 @@ def fit_default(measured: Measured) -> Fit:
 
 
 def _fit(measured: Measured, method: str, ranges: np.ndarray) -> Fit:
+    if method == "none":
+        return Fit(measured.evs[0], measured.stds[0] ** 2, {})
     if len(measured.factors) == 1:  # Nothing to fold.
         return mean_of_factors(measured)
     if method == "auto":
@@ -74,7 +77,7 @@ def bound(fit: Fit, ranges: np.ndarray) -> Fit:
     flagged, (low, high) = np.any([*fit.doubts.values()], axis=0), ranges.T
     values = np.where(flagged, np.clip(fit.values, low, high), fit.values)
     most = np.where(flagged, ((high - low) / 2) ** 2, np.inf)
-    return Fit(values, np.minimum(fit.variances, most), fit.doubts)
+    return replace(fit, values=values, variances=np.minimum(fit.variances, most))
 
 
 def mitigate(measured: Measured, method: str, burst: bool = False) -> Fit:
@@ -84,6 +87,8 @@ def mitigate(measured: Measured, method: str, burst: bool = False) -> Fit:
     """
     ranges = spectra(measured.observables)
     fit = _fit(measured, method, ranges)
+    if measured.event_losses is not None and method != "none":
+        fit = with_events(fit, measured)
     stds, width = np.sqrt(fit.variances), np.ptp(ranges, axis=1)
     outside = np.maximum(ranges[:, 0] - fit.values, fit.values - ranges[:, 1])
     fit.doubts["out_of_range"] = outside > np.clip(3.5 * stds, 0.01 * width, 0.25 * width)
@@ -93,13 +98,13 @@ def mitigate(measured: Measured, method: str, burst: bool = False) -> Fit:
     shifts = measured.stds + 1e-5 * width < np.abs(coefficients @ measured.terms.m3_shift.T).T
     fit.doubts["m3_bias"] = shifts.any(axis=0)
     ruler = measured.skeleton if method == "auto" and measured.skeleton else measured.inverted
-    if ruler is not None and len(measured.factors) > 1:
+    if ruler is not None and len(measured.factors) > 1 and method != "none":
         used = slice(-1, None) if method == "fidelity" else slice(None, len(measured.faulty))
         spread = np.sqrt(measured.layout.variance(ruler.errors[:, used]))
         fit.doubts["m3_bias"] |= (np.abs(ruler.m3_shift[:, used]) > spread + 1e-5).any()
     fit.doubts["burst"] = burst & (stds > 0)
-    if measured.settings.shot_cap is not None:
-        fit.doubts["precision_not_reached"] = stds > measured.settings.precision
+    if measured.settings.shot_cap is not None and method != "none":
+        fit.doubts["precision_not_reached"] = stds > measured.precisions
     constant = np.diff(coefficients.indptr) == 0
     for doubt in fit.doubts.values():
         doubt[constant] = False

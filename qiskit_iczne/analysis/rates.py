@@ -95,9 +95,18 @@ def _from_inverted(measured: Measured) -> RatePrior:
     return RatePrior(least ** (2 / 3) * most ** (1 / 3), common, own, np.zeros(len(own), bool))
 
 
+def _from_prediction(measured: Measured, profile: Profile) -> RatePrior:
+    """A dynamic circuit has no inverse, so only the errors that the device reports say anything."""
+    ones = np.ones(len(measured.cones))
+    widths = constants.PREDICTION_WIDTH * ones, constants.INVERTED_RATE_WIDTH * ones
+    return RatePrior(profile.rate * ones, *widths, ones == 0)
+
+
 def rate_prior(measured: Measured, miss: np.ndarray | float) -> RatePrior:
     """Return the prior on each term's rate, given the size of its `NoiseLevels.miss`."""
     profile = measured.settings.profile
+    if profile is not None and measured.settings.dynamic:
+        return _from_prediction(measured, profile)
     return (
         _from_inverted(measured)
         if profile is None or measured.echo is None

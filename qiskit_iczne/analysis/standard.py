@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from .constants import SEEN
@@ -68,4 +70,6 @@ def fit_exponential(measured: Measured, spectra: np.ndarray, at: float = 0.0) ->
         values[i], variances[i] = fits[0], fits[1:].var()
     mixed = measured.observables.coefficients @ measured.observables.mixed_values
     unseen = (np.abs(measured.evs[1:] - mixed) < SEEN * measured.stds[1:]).all(axis=0)
-    return Fit(values, variances, {"zero_or_lost": unseen})
+    return Fit(
+        values, variances, {"zero_or_lost": unseen}, partial(fit_exponential, measured, spectra)
+    )

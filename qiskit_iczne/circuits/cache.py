@@ -28,9 +28,9 @@ class FamilyCache:
 
     def get(self, ops: Sequence[Op], gates: GateSet, style: Style) -> Family:
         """Return the family of a circuit, from the cache if it is there."""
-        content = {op: (op.signature, op.qubits) for op in set(ops)}
+        content = {op: (op.signature, op.qubits, op.item.clbits) for op in set(ops)}
         neighbours = tuple(frozenset(gates.coupled.get(qubit, ())) for qubit in style.qubits)
-        device = len(gates.wires), frozenset(gates.names), neighbours
+        device = len(gates.wires), frozenset(gates.names), neighbours, gates.registers
         key = tuple(map(content.__getitem__, ops)), device, style
         with self._lock:
             if key not in self._families:

@@ -7,51 +7,23 @@ import hashlib
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 
 import numpy as np
-from qiskit import QuantumCircuit, QuantumRegister
-from qiskit.transpiler import Target
 
 from ..data import CircuitKind, Profile
-from ..exceptions import CircuitError
 from ..passes.append_inverse import append_inverse
 from ..passes.fold import count_folds, fold, foldable
 from ..passes.gate_set import GateSet
-from ..passes.operations import Kind, Op, read, require_unitary, split_readout
-from ..passes.padding import Padding, remove_padding
-from ..passes.timing import Durations
+from ..passes.operations import Kind, Op, is_event, wires_of
+from ..passes.padding import Padding
 from ..passes.twirl_plan import Sites, Slot, plan_no_twirls, plan_twirls
 from .slot_circuit import KnownCircuits
 from .template import Template
 
 #: The relative spread of an observable's sensitivity among successive gates of a pair.
 _GATE_VARIATION = 0.2
-
-
-def read_unitary(
-    circuit: QuantumCircuit, target: Target | None, *, keep_padding: bool
-) -> tuple[list[Op], GateSet, Padding]:
-    """Return a circuit's ops without its final measurements, checked against the target."""
-    wires = list(QuantumRegister(circuit.num_qubits, "q"))
-    ops, padding = read(circuit, wires), Padding()
-    if not keep_padding:
-        ops, padding = remove_padding(ops, Durations(target))
-    ops, _ = split_readout(ops)
-    require_unitary(ops)
-    ops = [op for op in ops if op.qubits]
-    while ops and ops[-1].name == "barrier":
-        ops.pop()
-    for op in set(ops):
-        numbers = [p for p in op.item.params if isinstance(p, float)]
-        if not np.isfinite(numbers).all():
-            raise CircuitError(
-                f"The gate '{op.name}' on qubits {op.qubits} has a NaN or infinite angle. "
-                "Give finite angles."
-            )
-    gates = GateSet(ops, wires, target)
-    gates.require_native()
-    return ops, gates, padding
 
 
 @contextmanager
@@ -96,42 +68,47 @@ class Family:
         self, ops: Sequence[Op], gates: GateSet, style: Style, known: KnownCircuits
     ) -> None:
         self._known = known
-        self._gates, self.style = gates, style
+        self.gates, self.style = gates, style
         # Fences on other qubits would make a simulator carry them along.
         used, narrowed = set(style.qubits), {}
         for op in set(ops):
             if op.kind is Kind.FENCE and not used.issuperset(op.qubits):
                 inside = tuple(q for q in op.qubits if q in used)
                 narrowed[op] = gates.barrier(inside) if inside else None
-        self._ops = [kept for op in ops if (kept := narrowed.get(op, op))]
-        self._positions = foldable(self._ops)
+        self.ops = [kept for op in ops if (kept := narrowed.get(op, op))]
+        self._positions = foldable(self.ops, gates.wires)
         #: How many steps can be folded.
         self.step_count = len(self._positions)
+        #: Whether it has a mid-circuit measurement, a reset or an ``if``.
+        self.dynamic = any(map(is_event, set(ops)))
         self._templates: dict[Hashable, Template] = {}
 
     @property
     def size(self) -> int:
         """The instructions that it holds in memory."""
-        return len(self._ops) + sum(len(t.circuit.data) for t in list(self._templates.values()))
+        return len(self.ops) + sum(len(t.circuit.data) for t in list(self._templates.values()))
 
     @cached_property
     def digest(self) -> bytes:
         """A hash of the circuit that is the same in every process."""
         numbers: dict[Op, int] = {}
-        order = np.array([numbers.setdefault(op, len(numbers)) for op in self._ops], np.int32)
-        names = [(op.name, op.qubits, *map(str, op.item.params)) for op in numbers]
+        order = np.array([numbers.setdefault(op, len(numbers)) for op in self.ops], np.int32)
+        names = [
+            (op.name, op.qubits, *map(str, () if op.kind is Kind.BRANCH else op.item.params))
+            for op in numbers
+        ]
         return hashlib.blake2b(repr(names).encode() + order.tobytes()).digest()
 
     @cached_property
     def light_cones(self) -> np.ndarray:
-        """Shape (qubits, qubits): row q marks the qubits that gates link to q's last state."""
+        """Shape (qubits, qubits): row q marks those that gates and bits link to q's last state."""
         qubits = self.style.qubits
         reach = {qubit: 1 << bit for bit, qubit in enumerate(qubits)}
-        for position in self._positions:
-            joined = 0
-            for qubit in self._ops[position].qubits:
-                joined |= reach[qubit]
-            reach.update(dict.fromkeys(self._ops[position].qubits, joined))
+        links = {op for op in set(self.ops) if is_event(op)}
+        links.update(self.ops[position] for position in self._positions)
+        for op in filter(links.__contains__, self.ops):
+            wires = wires_of(op)
+            reach |= dict.fromkeys(wires, reduce(or_, (reach.get(wire, 0) for wire in wires)))
         bits = [[reach[qubit] >> bit & 1 for bit in range(len(qubits))] for qubit in qubits]
         return np.array(bits, bool).reshape(len(qubits), len(qubits))
 
@@ -165,7 +142,7 @@ class Family:
                 else:
                     plan = self._plan(*key)
                 template = Template(
-                    *plan, self._gates, style.qubits, uniform=style.uniform, known=self._known
+                    *plan, self.gates, style.qubits, uniform=style.uniform, known=self._known
                 )
                 del plan  # Or the collector's next pass would walk through it all the same.
             self._templates[key] = template
@@ -174,10 +151,10 @@ class Family:
     def _plan(
         self, kind: CircuitKind, factor: float, variant: int, window: tuple[int, int] | None
     ) -> tuple[list[Op | Slot], Sites]:
-        gates, style = self._gates, self.style
+        gates, style = self.gates, self.style
         rng = np.random.default_rng(style.seed)  # The same folds for both circuits.
         ops, _ = fold(
-            self._ops,
+            self.ops,
             self._positions,
             factor,
             gates,

@@ -12,7 +12,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from ..data import CircuitKind
 from ..passes.fold import count_folds
 from ..passes.gate_set import GateSet
-from ..passes.operations import Kind, Op
+from ..passes.operations import Kind, Op, distinct_ops, make
 from ..passes.twirl_plan import Planner, Sites, Slot
 from ..passes.twirl_sets import IDLE, UNTWIRLED, TwirlSet, twirl_set
 from .family import Family, Style
@@ -45,7 +45,7 @@ class LayeredFamily(Family):
         self, ops: Sequence[Op], gates: GateSet, style: Style, known: KnownCircuits
     ) -> None:
         super().__init__(ops, gates, style, known)
-        self.layers = read_layers(self._ops, gates)
+        self.layers = read_layers(self.ops, gates)
         self.step_count = sum(len(layer.steps) for layer in self.layers)
         self._inverter = LayerInverter(gates)
         self._twirl_sets: dict[Hashable, TwirlSet] = {}
@@ -58,15 +58,27 @@ class LayeredFamily(Family):
 
     @cached_property
     def skeleton(self) -> list[Layer]:
-        """The layers without their one-qubit gates, and with Clifford angles where that can be."""
-        bare = {step: self._bare(step) for step in {s for la in self.layers for s in la.steps}}
-        return [Layer([], [bare[step] for step in layer.steps]) for layer in self.layers[:-1]]
+        """The layers' steps alone, with Clifford angles where that can be."""
+        layers = [static for layer in self.layers for static in self._unconditional(layer)]
+        bare = {step: self._bare(step) for step in {s for layer in layers for s in layer.steps}}
+        return [Layer([], [bare[step] for step in layer.steps]) for layer in layers if layer.steps]
+
+    def _unconditional(self, layer: Layer) -> list[Layer]:
+        """Return a layer, or in place of an ``if`` the layers of its gates."""
+        if layer.branch is None:
+            return [layer]
+        wires = self.gates.wires
+        inside = distinct_ops([layer.branch], wires)
+        ops = [
+            make(op.item, op.qubits, wires) for op in inside if op.kind in (Kind.TWO, Kind.OPAQUE)
+        ]
+        return read_layers(ops, self.gates)
 
     def _bare(self, step: Step) -> Step:
         if isinstance(step, Wait) or step.name not in _ROTATIONS:
             return step
-        quarter = self._gates.op(_STANDARD_GATES[step.name].base_class(pi / 2), step.qubits)
-        return quarter if self._gates.supports(quarter) else step
+        quarter = self.gates.op(_STANDARD_GATES[step.name].base_class(pi / 2), step.qubits)
+        return quarter if self.gates.supports(quarter) else step
 
     def variants(self, factor: float) -> int:
         """Return how many expectation circuits share a factor's rows."""
@@ -116,11 +128,8 @@ class LayeredFamily(Family):
 
     def _identity_pulses(self, slots: dict[int, int]) -> Iterable[Op]:
         """Yield the pulses of so many slots on each qubit, which multiply to the identity."""
-        gates = self._gates
-        identity = [
-            _STANDARD_GATES[name].base_class(*(constant for *_, constant in angles))
-            for name, angles in gates.form.flat
-        ]
+        gates = self.gates
+        identity = gates.form.gates(gates.form.flat, (0, 0, 0))
         for done in range(max(slots.values(), default=0)):
             qubits = tuple(sorted(qubit for qubit, count in slots.items() if count > done))
             pulses = [gates.op(gate, (qubit,)) for qubit in qubits for gate in identity]
@@ -128,13 +137,13 @@ class LayeredFamily(Family):
 
     def _twirl(self, layers: Sequence[Layer], *, opened: bool) -> tuple[list[Op | Slot], Sites]:
         """Give each step a slot before it. An `opened` circuit starts from a basis state."""
-        gates, style, planner = self._gates, self.style, Planner()
+        gates, style, planner = self.gates, self.style, Planner()
         # All qubits keep in step, so folding multiplies their waits however the device schedules.
         fence, used = gates.barrier(style.qubits), set(style.qubits)
         for qubit in style.qubits if opened else ():
             planner.open(qubit)
         for layer in layers:
-            for op in layer.runs:
+            for op in (*layer.runs, *layer.events):
                 planner.add(op)
             if not layer.steps:
                 continue
@@ -154,8 +163,8 @@ class LayeredFamily(Family):
         if not self.style.padding.qubits:
             return []
         idle = set(self.style.padding.qubits).difference(*(step.qubits for step in layer.steps))
-        longest = max(step_seconds(step, self._gates.durations) for step in layer.steps)
-        return self._gates.delays(sorted(idle), longest)
+        longest = max(step_seconds(step, self.gates.durations) for step in layer.steps)
+        return self.gates.delays(sorted(idle), longest)
 
     def _twirl_step(self, step: Step, planner: Planner) -> None:
         if isinstance(step, Wait):

@@ -8,14 +8,16 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 
 import numpy as np
 
+from ..passes.fold import fold_branches, foldable
 from ..passes.gate_set import GateSet
 from ..passes.inverses import Inverter
-from ..passes.operations import Kind, Op
+from ..passes.operations import Kind, Op, is_event, wires_of
 from ..passes.timing import VIRTUAL, Durations
 
 #: A fractional factor is spread over at most so many circuits.
@@ -34,7 +36,7 @@ class Wait:
     ops: list[Op] = field(default_factory=list)
 
 
-#: What is folded: a gate that no slot can absorb, or a wait.
+#: What is folded: a gate that no slot can absorb, a wait, or an ``if`` that holds such gates.
 Step = Op | Wait
 
 
@@ -45,10 +47,22 @@ def step_seconds(step: Step, durations: Durations) -> float:
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Layer:
-    """One-qubit gates, and then steps on separate qubits: only gates, only waits, or none."""
+    """One-qubit gates, and then either steps or events, or neither.
+
+    Attributes:
+        steps: On separate qubits: only gates, only waits, or one ``if``.
+        events: Measurements, resets, and branches with nothing to fold, in time order.
+    """
 
     runs: Sequence[Op]
     steps: Sequence[Step] = ()
+    events: Sequence[Op] = ()
+
+    @property
+    def branch(self) -> Op | None:
+        """The ``if`` that is its step, if one is."""
+        step = self.steps[0] if self.steps else None
+        return step if isinstance(step, Op) and step.kind is Kind.BRANCH else None
 
 
 def _is_pauli(op: Op) -> bool:
@@ -96,11 +110,43 @@ class _Reader:
         return self._waits[qubit]
 
 
-def read_layers(ops: Iterable[Op], gates: GateSet) -> list[Layer]:
+def _stages(ops: Sequence[Op]) -> list[list[Op]]:
+    """Split ops into stages, the last one first: of gates at even places, and of events at odd.
+
+    Every qubit waits for a stage of events, so there are as few of those as can be.
+    """
+    reached: dict[int, int] = defaultdict(int)
+    stages: dict[int, list[Op]] = defaultdict(list)
+    for op in reversed(ops):
+        place = max(reached[wire] for wire in wires_of(op))
+        place += op.name != "barrier" and place % 2 != is_event(op)
+        reached.update(dict.fromkeys(wires_of(op), place))
+        stages[place].append(op)
+    return [stages[place][::-1] for place in range(max(stages) + 1)]
+
+
+def _event_layers(events: Sequence[Op], gates: GateSet) -> Iterator[Layer]:
+    folded = {events[position] for position in foldable(events, gates.wires)}
+    for are_steps, stretch in groupby(events, key=folded.__contains__):
+        ops = list(stretch)
+        yield from [Layer([], [op]) for op in ops] if are_steps else [Layer([], (), ops)]
+
+
+def read_layers(ops: Sequence[Op], gates: GateSet) -> list[Layer]:
     """Return the layers, and last one without steps that holds the closing one-qubit gates.
 
     Everything comes as late as it can, as IBM's service schedules it, so that qubits wait in |0⟩.
     """
+    if not any(map(is_event, set(ops))):
+        return _gate_layers(ops, gates)
+    return [
+        layer
+        for place, stage in reversed(list(enumerate(_stages(ops))))
+        for layer in (_event_layers if place % 2 else _gate_layers)(stage, gates)
+    ]
+
+
+def _gate_layers(ops: Iterable[Op], gates: GateSet) -> list[Layer]:
     reader = _Reader(gates)
     for op in ops:
         reader.add(op)
@@ -128,7 +174,7 @@ class LayerInverter:
     """Inverts layers for one gate set, each distinct set of steps once."""
 
     def __init__(self, gates: GateSet) -> None:
-        self._gates, self._inverter = gates, Inverter(gates)
+        self.gates, self._inverter = gates, Inverter(gates)
         self._known: dict[tuple[Step, ...], list[Layer]] = {}
 
     def steps(self, steps: Sequence[Step]) -> list[Layer]:
@@ -137,7 +183,7 @@ class LayerInverter:
         if key not in self._known:
             waits = [Wait(step.qubits, step.ops[::-1]) for step in steps if isinstance(step, Wait)]
             ops, _ = self._inverter.circuit([step for step in steps if isinstance(step, Op)])
-            self._known[key] = [Layer([], waits)] if waits else read_layers(ops, self._gates)
+            self._known[key] = [Layer([], waits)] if waits else read_layers(ops, self.gates)
         return self._known[key]
 
     def circuit(self, layers: Sequence[Layer]) -> list[Layer]:
@@ -175,9 +221,17 @@ def share_folds(layers: Sequence[Layer], folds: int, variant: int) -> list[np.nd
 def fold_layers(
     layers: Sequence[Layer], folds: Sequence[np.ndarray], inverter: LayerInverter
 ) -> list[Layer]:
-    """Turn each step G into G (G† G)^n, with n from `folds`, a layer at a time."""
+    """Turn each step G into G (G† G)^n, with n from `folds`, a layer at a time.
+
+    An ``if`` is folded within its branches, and so becomes an event.
+    """
     folded = []
     for layer, counts in zip(layers, folds, strict=True):
+        if layer.branch is not None:
+            folded.append(
+                Layer([], (), [fold_branches(layer.branch, int(*counts), inverter.gates)])
+            )
+            continue
         folded.append(layer)
         for done in range(counts.max(initial=0)):
             steps = [step for step, n in zip(layer.steps, counts.tolist(), strict=True) if n > done]

@@ -12,63 +12,20 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from qiskit.transpiler import Target
 
+from ..data import Exposure
 from ..passes.one_qubit import PAULIS
 from ..passes.operations import Kind, Op
-from ..passes.timing import Durations
 from ..passes.twirl_sets import PAULI_PAIRS, generic_matrix
-from .layers import Layer, Step, Wait
+from .events import EventLosses
+from .layers import Layer
 from .products import Bindings, Products
+from .reported_noise import ReportedNoise
 
-#: What a two-qubit gate, a pulse and a qubit are taken to be like where the target does not say.
-TYPICAL_ERROR, TYPICAL_PULSE_ERROR, TYPICAL_COHERENCE = 0.006, 0.0003, 1e-4
-
-
-class ReportedNoise:
-    """A target's errors, as the rates at which they wear down a Pauli that they touch.
-
-    Attributes:
-        reported: False once a gate was met whose error had to be guessed.
-        slots: Shape (qubits,): the rate of a slot's two pulses.
-        waiting: Shape (qubits,): the rate for each second.
-    """
-
-    def __init__(self, target: Target | None, width: int) -> None:
-        self._target, self.reported = target, True
-        self._durations = Durations(target)
-        self._known: dict[Step, tuple[float, float]] = {}
-        pulses = [self._error("sx", (q,), TYPICAL_PULSE_ERROR) for q in range(width)]
-        self.slots = 4 * np.array(pulses)
-        known = (target and target.qubit_properties) or [None] * width
-        t1, t2 = (
-            np.array([getattr(qubit, name, None) or TYPICAL_COHERENCE for qubit in known[:width]])
-            for name in ("t1", "t2")
-        )
-        self.waiting = (1 / t1 + 2 / t2) / 3
-
-    def _error(self, gate: str, qubits: tuple[int, ...], default: float) -> float:
-        known = self._target is not None and gate in self._target
-        value = getattr(self._target[gate].get(qubits), "error", None) if known else None  # type: ignore[index]
-        return default if value is None else value
-
-    def of(self, step: Step) -> tuple[float, float]:
-        """Return a step's rate, and the seconds that it keeps other qubits waiting."""
-        if step not in self._known:
-            self._known[step] = self._wait(step) if isinstance(step, Wait) else self._gate(step)
-        return self._known[step]
-
-    def _gate(self, op: Op) -> tuple[float, float]:
-        error = self._error(op.name, op.qubits, np.nan)
-        self.reported &= not np.isnan(error)
-        rate = 4 / 3 * (TYPICAL_ERROR if np.isnan(error) else error)
-        return rate, self._durations.reported(op.name, op.qubits) or 0.0
-
-    def _wait(self, wait: Wait) -> tuple[float, float]:
-        seconds = sum(self._durations.of(op) for op in wait.ops if op.name == "delay")
-        pulses = sum(op.kind is Kind.ONE and op.name != "rz" for op in wait.ops)
-        (qubit,) = wait.qubits
-        return seconds * self.waiting[qubit] + pulses * self.slots[qubit] / 2, seconds
+#: From the axes of a term (Z 1, X 2, Y 3) to the numbers of `PAULIS`.
+_PAULI_OF_AXIS = np.array([0, 2, 1, 3])
+#: The cost of events is a mean over so many paths from each term, in each of so many sets.
+_EXPOSURE_PATHS, _EXPOSURE_SETS = 32, 5
 
 
 @dataclass(frozen=True)
@@ -80,11 +37,13 @@ class Paths:
         clifford: Whether no gate could turn a Pauli into a sum.
         late_start: The layers that the paths spend on qubits that have not yet had a step, for each
             step that they meet.
+        events: What measurements, resets and branches cost them.
     """
 
     decays: np.ndarray
     clifford: bool
     late_start: float
+    events: EventLosses
 
 
 def _chances(unitaries: np.ndarray, paulis: np.ndarray) -> np.ndarray:
@@ -146,9 +105,14 @@ def trace_paths(
     paulis, decays = paulis.copy(), np.zeros((len(layers), paulis.shape[1]))
     steps_left = np.zeros(len(paulis), int)
     np.add.at(steps_left, [q for layer in layers for step in layer.steps for q in step.qubits], 1)
-    waited, met = 0, 0
+    waited, met, events = 0, 0, EventLosses(noise, paulis.shape)
     for decay, layer, runs in zip(decays, layers[::-1], transitions.runs[::-1], strict=True):
-        if layer.steps:
+        if layer.branch is not None:
+            decay += noise.of(layer.branch)[0] * paulis[list(layer.branch.qubits)].any(axis=0)
+            events.carry_back([layer.branch], paulis, rng)
+        elif layer.events:
+            events.carry_back(layer.events, paulis, rng)
+        elif layer.steps:
             rates, seconds = np.array([noise.of(step) for step in layer.steps]).T
             low, high = np.array([(step.qubits[0], step.qubits[-1]) for step in layer.steps]).T
             by_qubit = noise.waiting * seconds.max()
@@ -164,4 +128,36 @@ def trace_paths(
         if runs:
             qubits, numbers = list(runs), np.array(list(runs.values()))
             paulis[qubits] = _draw(transitions.of_runs[numbers[:, None], paulis[qubits]], rng)
-    return Paths(decays, transitions.clifford, waited / max(met, 1))
+    return Paths(decays, transitions.clifford, waited / max(met, 1), events)
+
+
+def start_paths(
+    terms: np.ndarray, qubits: Sequence[int], noise: ReportedNoise, copies: int
+) -> np.ndarray:
+    """Return so many paths from each term on these qubits, shape (wires, terms · copies)."""
+    paulis = np.zeros((len(noise.slots), len(terms) * copies), int)
+    paulis[list(qubits)] = np.repeat(_PAULI_OF_AXIS[terms & 3], copies, axis=0).T
+    return paulis
+
+
+def predict_exposure(
+    layers: Sequence[Layer],
+    terms: np.ndarray,
+    qubits: Sequence[int],
+    noise: ReportedNoise,
+    bindings: Bindings,
+) -> Exposure:
+    """Return what a dynamic circuit's events cost each term, in the worst of a few of its sets."""
+    paulis, count = start_paths(terms, qubits, noise, _EXPOSURE_PATHS), len(bindings.values)
+    sets = np.unique(np.linspace(0, count - 1, _EXPOSURE_SETS).round().astype(int)).tolist()
+    found = [trace_paths(layers, paulis, noise, bindings, number).events for number in sets]
+
+    def worst(by_set: list[np.ndarray]) -> np.ndarray:
+        by_path = np.array(by_set).reshape(len(sets), -1, len(terms), _EXPOSURE_PATHS)
+        return by_path.mean(axis=-1).max(axis=0).T
+
+    return Exposure(
+        readings=worst([events.readings[list(qubits)] for events in found]),
+        others=worst([events.others for events in found])[:, 0],
+        reported=noise.readout[list(qubits)],
+    )

@@ -12,6 +12,7 @@ from qiskit.quantum_info import Operator
 
 from ..passes.one_qubit import gate_matrices
 from ..passes.operations import Op
+from ..passes.pulses import pulse_of
 
 
 class Bindings:
@@ -54,7 +55,10 @@ class Products:
         self._fixed = np.zeros((len(numbers), 2, 2), complex)
         self._unbound: dict[str, list[tuple[int, list[Any]]]] = {}
         for i, op in {i: op for op, i in number.items()}.items():
-            if op.item.is_parameterized():
+            if op.item.is_parameterized() and (pulse := pulse_of(op.item.operation)):
+                angles = [pulse.turn, pulse.scale * op.item.params[0]]
+                self._unbound.setdefault("r", []).append((i, angles))
+            elif op.item.is_parameterized():
                 self._unbound.setdefault(op.name, []).append((i, op.item.params))
             elif op.item.is_standard_gate():
                 self._fixed[i] = op.item.matrix

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..passes.forms import Sequence1q
 from ..passes.gate_set import GateSet
-from ..passes.one_qubit import Sequence1q
 from ..passes.operations import Op
 from ..passes.timing import VIRTUAL
 from ..passes.twirl_plan import Slot

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any
 from weakref import WeakValueDictionary
@@ -11,19 +11,35 @@ from weakref import WeakValueDictionary
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import CircuitInstruction, ParameterExpression, ParameterVector
-from qiskit.circuit.library import get_standard_gate_name_mapping
 
+from ..passes.forms import Form, Sequence1q, is_free
 from ..passes.gate_set import GateSet
-from ..passes.one_qubit import Sequence1q
 from ..passes.operations import Op
 from ..passes.twirl_plan import Slot
 from .size import measure_size
 
-#: The register that every circuit measures into.
+#: The register that every circuit ends by measuring into. It has the lowest classical bits, and
+#: more underscores after its name than any register of a dynamic circuit's own.
 REGISTER = "meas"
-_STANDARD_GATES = get_standard_gate_name_mapping()
+_HAS_PARAMETERS = ParameterExpression | QuantumCircuit  # An angle, or a branch.
+_Prototype = tuple[CircuitInstruction, list[float | None]]
 #: Gate sequences, each with the slots that it fills. Their angles come in this order.
 Members = Sequence[tuple[Sequence1q, Sequence[Slot]]]
+
+
+def result_register(names: Iterable[str]) -> str | None:
+    """Return which of a circuit's registers holds its result, if any is named so."""
+    return max((name for name in names if name.rstrip("_") == REGISTER), default=None)
+
+
+def result_width(circuit: QuantumCircuit) -> int:
+    """Return how many bits a template's result has."""
+    return len(circuit.cregs[0])
+
+
+def is_dynamic(circuit: QuantumCircuit) -> bool:
+    """Tell whether a template's circuit measures or resets before its end."""
+    return len(circuit.cregs) > 1 or "reset" in circuit.count_ops()
 
 
 def structure(
@@ -37,10 +53,10 @@ def structure(
     for step in dict.fromkeys(steps):
         if step not in codes:
             ops = step.gates if isinstance(step, Slot) else [step]
-            content = tuple((op.signature, op.qubits) for op in ops)
+            content = tuple((op.signature, op.qubits, op.item.clbits) for op in ops)
             codes[step] = contents.setdefault(content, len(contents))
     order = np.array([codes[step] for step in steps], np.int32).tobytes()
-    return order, tuple(contents), gates.form.basis, len(gates.wires), tuple(qubits)
+    return order, tuple(contents), gates.form, len(gates.wires), gates.registers, tuple(qubits)
 
 
 class SlotCircuit:
@@ -58,25 +74,28 @@ class SlotCircuit:
     def __init__(
         self, steps: Sequence[Op | Slot], members: Members, gates: GateSet, qubits: Sequence[int]
     ) -> None:
-        register = ClassicalRegister(len(qubits), REGISTER)
-        self.circuit = QuantumCircuit(
-            QuantumRegister(len(gates.wires), "q"), register, name="iczne"
-        )
+        taken = [register.name for register in gates.registers]
+        last = result_register(taken)
+        register = ClassicalRegister(len(qubits), f"{last}_" if last else REGISTER)
+        wires = list(gates.wires) if "q" in taken else QuantumRegister(len(gates.wires), "q")
+        self.circuit = QuantumCircuit(wires, register, *gates.registers, name="iczne")
         counts = [len(slots) * _count_angles(sequence) for sequence, slots in members]
-        idle = _STANDARD_GATES[gates.form.general[-1][0]]
-        self.spare = 0 if any(counts) else len(idle.params)
+        idle, idle_angles = gates.form.general[-1]
+        self.spare = 0 if any(counts) else len(idle_angles)
         # A vector is six times smaller to send than separate parameters, and faster to make.
         vector = list(ParameterVector("_z", sum(counts) + self.spare))
         writers: dict[Slot, _Writer] = {}
         for (sequence, slots), start in zip(members, np.cumsum([0, *counts]), strict=False):
             writers |= dict.fromkeys(slots, _Writer(sequence, gates, iter(vector[start:])))
         plain = self._write(steps, writers)
-        if self.spare:
-            self.circuit.append(idle.base_class(*vector), qubits[:1])
+        if self.spare and gates.form.classes:  # A vendor's pulse does something at any angle.
+            self.circuit.global_phase = sum(vector)
+        elif self.spare:
+            self.circuit.append(gates.form.gate(idle, vector), qubits[:1])
         self.circuit.barrier(list(qubits))
         self.circuit.measure(list(qubits), register)
 
-        angles = (p for op in plain for p in op.item.params if isinstance(p, ParameterExpression))
+        angles = (p for op in plain for p in op.item.params if isinstance(p, _HAS_PARAMETERS))
         self.passed = list(dict.fromkeys(p for angle in angles for p in angle.parameters))
         self.names = tuple(parameter.name for parameter in (*vector, *self.passed))
         self.size = measure_size(steps, plain, members, gates, qubits)
@@ -103,18 +122,18 @@ KnownCircuits = WeakValueDictionary[Hashable, SlotCircuit]
 
 
 def _count_angles(sequence: Sequence1q) -> int:
-    return sum(any(angle[:3]) for _, angles in sequence for angle in angles)
+    return sum(is_free(angle) for _, angles in sequence for angle in angles)
 
 
 @cache
-def _prototypes(sequence: Sequence1q) -> list[tuple[CircuitInstruction, list[float | None]]]:
+def _prototypes(form: Form, sequence: Sequence1q) -> list[_Prototype]:
     """Return a sequence's instructions, each with its constant angles and None for a free one."""
     model = QuantumCircuit(1)
-    for name, _ in sequence:
-        model.append(_STANDARD_GATES[name], [0])
-    # A copy forgets the Python gate objects, whose parameters `replace` would leave stale.
+    for gate in form.gates(sequence, (0, 0, 0)):
+        model.append(gate, [0])
+    # A copy forgets the Python objects of standard gates, whose angles `replace` would leave stale.
     return [
-        (item, [None if any(angle[:3]) else angle[3] for angle in angles])
+        (item, [None if is_free(angle) else angle[3] for angle in angles])
         for item, (_, angles) in zip(model.copy().data, sequence, strict=True)
     ]
 
@@ -123,19 +142,21 @@ class _Writer:
     """Appends a gate sequence to a circuit, with new parameters each time."""
 
     def __init__(self, sequence: Sequence1q, gates: GateSet, parameters: Iterator[Any]) -> None:
-        self._prototypes, self._wires = _prototypes(sequence), gates.wires
+        self._form, self._wires = gates.form, gates.wires
+        self._prototypes = _prototypes(gates.form, sequence)
         self._parameters = parameters
-        self._items: dict[int, list[tuple[CircuitInstruction, list[float | None]]]] = {}
+        self._items: dict[int, list[_Prototype]] = {}
 
     def write(self, qubit: int, append: Any) -> None:
         if qubit not in self._items:
             wire = [self._wires[qubit]]
             self._items[qubit] = [(item.replace(qubits=wire), a) for item, a in self._prototypes]
-        parameters = self._parameters
+        parameters, standard = self._parameters, not self._form.classes
         for item, angles in self._items[qubit]:
-            if not angles:
+            if None not in angles:
                 append(item)
-            elif len(angles) == 1:  # The common case, and the hottest line of `prepare`.
+            elif standard and len(angles) == 1:  # The hottest line of `prepare`.
                 append(item.replace(params=(next(parameters),)))
             else:
-                append(item.replace(params=[next(parameters) if a is None else a for a in angles]))
+                values = [next(parameters) if angle is None else angle for angle in angles]
+                append(CircuitInstruction(self._form.gate(item.name, values), item.qubits))

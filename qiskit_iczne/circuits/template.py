@@ -11,8 +11,9 @@ from math import pi
 
 import numpy as np
 
+from ..passes.forms import Sequence1q, is_free
 from ..passes.gate_set import GateSet
-from ..passes.one_qubit import Sequence1q, euler_angles, twirled_angles
+from ..passes.one_qubit import euler_angles, twirled_angles
 from ..passes.operations import Op
 from ..passes.twirl_plan import Sites, Slot
 from .products import Bindings, Products
@@ -36,7 +37,7 @@ _BATCH = 2**19
 
 def _free_angles(sequence: Sequence1q, euler: np.ndarray) -> np.ndarray:
     """Turn Euler angles on the last axis into the sequence's free angles."""
-    rows = np.array([angle for _, angles in sequence for angle in angles if any(angle[:3])])
+    rows = np.array([angle for _, angles in sequence for angle in angles if is_free(angle)])
     return euler @ rows[:, :3].T + rows[:, 3]
 
 

@@ -8,7 +8,9 @@ import os
 import secrets
 import zipfile
 from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -16,19 +18,24 @@ import numpy as np
 MANIFEST = "qiskit_iczne.json"
 
 
+def pack_members(members: Mapping[str, bytes | np.ndarray], file: BinaryIO) -> None:
+    """Write the members to an open file, arrays as ``.npy``."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, content in members.items():
+            if isinstance(content, np.ndarray):
+                name, buffer = f"{name}.npy", io.BytesIO()
+                np.save(buffer, content.copy(order="C"), allow_pickle=False)
+                content = buffer.getvalue()
+            archive.writestr(zipfile.ZipInfo(name), content)
+
+
 def write_members(members: Mapping[str, bytes | np.ndarray], path: str | os.PathLike[str]) -> None:
-    """Write the members, arrays as ``.npy``. The path holds the old file or the whole new one."""
+    """Write the members. The path holds the old file or the whole new one."""
     final = Path(os.path.realpath(path))
     draft = final.with_name(f".{secrets.token_hex(8)}.iczne-draft")
     try:
         with open(draft, "xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                for name, content in members.items():
-                    if isinstance(content, np.ndarray):
-                        name, buffer = f"{name}.npy", io.BytesIO()
-                        np.save(buffer, content.copy(order="C"), allow_pickle=False)
-                        content = buffer.getvalue()
-                    archive.writestr(zipfile.ZipInfo(name), content)
+            pack_members(members, file)
             file.flush()
             os.fsync(file.fileno())
         if final.exists():
@@ -43,11 +50,12 @@ def write_members(members: Mapping[str, bytes | np.ndarray], path: str | os.Path
 class Members:
     """The members of a saved run. Nothing that is read can be larger than the file itself."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str] | io.BytesIO) -> None:
         self._path = path
         foreign = ValueError(f"{path} is not a saved IC-ZNE run: it is a file of another kind.")
-        with open(path, "rb") as file:
-            self._size = os.fstat(file.fileno()).st_size
+        with nullcontext(path) if isinstance(path, io.BytesIO) else open(path, "rb") as file:
+            self._size = file.seek(0, os.SEEK_END)
+            file.seek(0)
             head, mark = file.read(30 + len(MANIFEST)), MANIFEST.encode()
             ours = b"PK\x03\x04".startswith(head[:4]) and mark.startswith(head[30:])
             try:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import os
 import threading
 import time
 import uuid
+from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -18,7 +20,10 @@ from ..exceptions import ICZNEJobError
 from ..experiment.ledger import Ledger
 from ..progress import progress_bar
 from . import network, saved
+from .archive import pack_members
+from .backends import BackgroundJob
 from .copies import SavedCopies
+from .details import JobDetails
 from .local import LocalJob
 from .modes import resolve_mode
 from .run import Run
@@ -68,17 +73,17 @@ class _Attempt(threading.Thread):
                 result = run.ledger.analyze()
                 with run.lock:
                     if run.result is None:
-                        run.result = result
+                        run.result, run.finished = result, datetime.now().astimezone()
                         run.on_change()
                 return
             run.next_round()
 
 
-class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
+class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
     """A run of `ICZNEEstimator`, made of one or more sampler jobs.
 
     It never drops samples that have come back, and submits nothing again unless `resume` is
-    called. Its methods may be called from several threads.
+    called. Its methods may be called from several threads. Once finished, it can be pickled.
     """
 
     def __init__(self, run: Run, job_id: str | None = None) -> None:
@@ -91,6 +96,17 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
 
     def __repr__(self) -> str:
         return f"<ICZNEJob {self.job_id()}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is the run as `save` writes it, with its samples and without its backend."""
+        run = self._run
+        if run.result is None and not (run.mode and run.mode.simulate) and not self.done():
+            raise TypeError(
+                "Only a finished job can be pickled or copied. Keep this one with job.save(path)."
+            )
+        self._wait(None)
+        pack_members(saved.members_of(run, self.job_id()), content := io.BytesIO())
+        return _unpickle, (content.getvalue(),), {"_warned": self._warned}
 
     def _start(self, again: bool = False) -> _Attempt:
         with self._lock:
@@ -146,7 +162,7 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
 
     def _progress(self) -> tuple[int, int]:
         rows = [len(block.sets) for block in self._run.ledger.blocks]
-        local = sum(p.job.done for p in self._run.pending() if isinstance(p.job, LocalJob))
+        local = sum(p.job.done for p in self._run.pending() if isinstance(p.job, BackgroundJob))
         return local + sum(rows[i] for i in list(self._run.ledger.bits) if i < len(rows)), sum(rows)
 
     def status(self) -> Status:
@@ -241,23 +257,6 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
             attempt.start()
         return self
 
-    @property
-    def sampler_job_ids(self) -> list[str]:
-        """The ids of the sampler jobs submitted so far, without those that were replaced."""
-        return [part.job_id for part in list(self._run.parts) if part.job_id is not None]
-
-    def usage(self) -> float | None:
-        """Return the QPU seconds that the service has charged, or None if it does not say."""
-        run = self._run
-        jobs = [
-            run.service.job(part.job_id) if part.job is None and run.service else part.job
-            for part in list(run.parts)
-            if part.job_id is not None
-        ]
-        amounts = [job.usage() for job in [*jobs, *run.old_jobs] if hasattr(job, "usage")]
-        known = [amount for amount in amounts if amount is not None]
-        return float(sum(known)) if known else None
-
     def _finished_rounds(self) -> Ledger:
         """Wait for the samples. An adaptive run that was cut short gives its finished rounds."""
         run = self._run
@@ -341,3 +340,7 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
         if run.options.environment.private:
             job._copies.follow(path)
         return job
+
+
+def _unpickle(content: bytes) -> ICZNEJob:
+    return ICZNEJob(*saved.read(io.BytesIO(content)))

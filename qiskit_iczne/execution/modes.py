@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -17,22 +16,21 @@ from qiskit.primitives import (
     StatevectorSampler,
 )
 from qiskit.providers import BackendV2
-from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import IBMBackend, Session
 from qiskit_ibm_runtime.executor_sampler import Sampler
-from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from ..experiment.experiment import join_pubs
 from ..options import SAMPLER_OPTIONS, ICZNEOptions
 from ..planning.costs import JobRules, job_rules
 from ..runtime_options import as_dict, translate
-from .local import AerRunner, LocalJob, Simulate, simulate_statevector
+from .aer import AerRunner, is_stock_aer, simulator_target
+from .backends import BackendSampler
+from .local import LocalJob, Simulate, simulate_statevector
 
-logger = logging.getLogger(__name__)
 _CHOICES = (
     "a backend, a Runtime Session or Batch, a SamplerV2, or a Runtime, Aer or backend EstimatorV2"
 )
@@ -51,7 +49,7 @@ class Mode:
     backend: BackendV2 | None = None
     session: Session | None = None
     simulate: Simulate | None = None
-    sampler: BaseSamplerV2 | None = None
+    sampler: BaseSamplerV2 | BackendSampler | None = None
     own_target: Target | None = None
     inherited: dict[str, Any] = field(default_factory=dict)
     joins: bool = False
@@ -59,9 +57,12 @@ class Mode:
     @property
     def target(self) -> Target | None:
         """What is native."""
-        if self.own_target is None and self.backend is not None:
-            return self.backend.target
-        return self.own_target
+        if self.own_target is not None or self.backend is None:
+            return self.own_target
+        if isinstance(self.backend, AerSimulator):
+            run_options = getattr(self.simulate or self.sampler, "run_options", {})
+            return simulator_target(self.backend, run_options.get("noise_model"))
+        return self.backend.target
 
     @property
     def on_service(self) -> bool:
@@ -87,10 +88,14 @@ class Mode:
         self, pubs: Sequence[SamplerPub], seeds: Sequence[int], options: ICZNEOptions
     ) -> Any:
         """Start one job on a simulator or on the user's sampler."""
-        if passed := options.model_dump(include=set(SAMPLER_OPTIONS), exclude_defaults=True):
-            logger.warning("The options %s apply on IBM's service only.", ", ".join(passed))
+        noise = options.runtime_options.get("simulator.noise_model")
+        if noise is not None and isinstance(self.simulate, AerRunner):
+            run_options = self.simulate.run_options | {"noise_model": noise}
+            return LocalJob(replace(self.simulate, run_options=run_options), pubs, seeds)
         if self.simulate is not None:
             return LocalJob(self.simulate, pubs, seeds)
+        if isinstance(self.sampler, BackendSampler):
+            return self.sampler.run(pubs, seeds[0])
         assert self.sampler is not None
         return self.sampler.run(join_pubs(pubs))
 
@@ -100,13 +105,11 @@ def _on_backend(backend: BackendV2, run_options: dict[str, Any] | None = None) -
         return Mode(backend, Sampler(backend).mode, joins=True)
     run_options = dict(run_options or {})
     seed = run_options.pop("seed_simulator", None)
-    if isinstance(backend, AerSimulator | FakeBackendV2 | GenericBackendV2):
-        seed = backend.options.get("seed_simulator") if seed is None else seed
-        inherited = {} if seed is None else {"seed": seed}
-        return Mode(backend, simulate=AerRunner(backend, run_options), inherited=inherited)
-    return Mode(
-        backend, sampler=BackendSamplerV2(backend=backend, options={"run_options": run_options})
-    )
+    seed = getattr(backend.options, "seed_simulator", None) if seed is None else seed
+    mode = Mode(backend, inherited={} if seed is None else {"seed": seed})
+    if is_stock_aer(backend):
+        return replace(mode, simulate=AerRunner(backend, run_options))
+    return replace(mode, sampler=BackendSampler(backend, run_options))
 
 
 def _in_session(session: Session) -> Mode:
@@ -129,8 +132,9 @@ def _from_runtime(primitive: Any) -> Mode:
     inherited = dict(mode.inherited)
     if isinstance(primitive, BaseEstimatorV2):
         names += ["default_precision", "default_shots"]
-        factors = given.get("resilience", {}).get("zne", {}).get("noise_factors")
-        inherited |= translate("resilience.zne.noise_factors", factors)
+        zne = given.get("resilience", {}).get("zne", {})
+        for name in ("noise_factors", "extrapolated_noise_factors"):
+            inherited |= translate(f"resilience.zne.{name}", zne.get(name))
         twirls = given.get("twirling", {}).get("num_randomizations")
         inherited |= translate("twirling.num_randomizations", twirls)
     inherited |= {name: given[name] for name in names if given.get(name)}
@@ -150,8 +154,6 @@ def _from_primitive(primitive: Any) -> Mode | None:
         # Aer has no public way to the simulator that from_backend sets.
         mode = _on_backend(primitive._backend, primitive.options.run_options)
         seed = getattr(primitive, "seed", None)
-        if mode.backend is not None and mode.backend.coupling_map is None:
-            mode = replace(mode, backend=None)  # Like these primitives, run any gate as it is.
     elif isinstance(primitive, BackendSamplerV2 | BackendEstimatorV2):
         mode = _on_backend(primitive.backend, getattr(primitive.options, "run_options", None))
         seed = primitive.options.seed_simulator

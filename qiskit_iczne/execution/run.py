@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import Context, copy_context
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from qiskit_ibm_runtime import RuntimeJobV2
 
 from ..circuits.recipe import Recipe, Source, derive_seed
 from ..data import Block
-from ..exceptions import ICZNEJobError
+from ..exceptions import ICZNEJobError, SimulatorTooSmall
 from ..experiment.experiment import Experiment, build_pubs
 from ..experiment.ledger import Ledger
 from ..options import ICZNEOptions
@@ -43,6 +44,7 @@ class Run:
         mode: Where it runs. A loaded run has none until it needs one.
         complete: Whether no further round will follow.
         result: The result, once it has been computed.
+        created: When it began. A loaded run does not know, nor when it `finished`.
         old_jobs: Submissions that were replaced. They still count towards usage.
         context: The caller's context variables, among them Runtime's open session.
         submitting: How many threads are in `submit`, perhaps waiting to try again.
@@ -62,6 +64,8 @@ class Run:
     complete: bool = True
     cancelled: bool = False
     result: PrimitiveResult | None = None
+    created: datetime | None = None
+    finished: datetime | None = None
     old_jobs: list[Any] = field(default_factory=list)
     context: Context = field(default_factory=copy_context)
     submitting: int = 0
@@ -76,6 +80,7 @@ class Run:
         sources = [recipe.source for recipe in plan.recipes]
         ledger, name = Ledger(list(plan.designs)), getattr(mode.backend, "name", None)
         run = cls(ledger, plan.options, sources.copy, name, mode.calibration_id, mode, plan.recipes)
+        run.created = datetime.now().astimezone()
         run.complete = run.dry_run or not plan.options.adaptive
         run.add_round(experiment._ledger.blocks, experiment._block_pubs)
         return run
@@ -223,6 +228,9 @@ class Run:
     def failure(self) -> ICZNEJobError:
         """Return the error that describes the parts without samples."""
         missing = self.pending()
+        for part in missing:
+            if isinstance(part.error, SimulatorTooSmall):
+                return ICZNEJobError(str(part.error))
         lines = [
             f"Sampler job {part.job_id} failed: {part.error}"
             if part.job_id

@@ -12,18 +12,20 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ValidationError
 from qiskit import qpy
-from qiskit.primitives import DataBin, PrimitiveJob, PrimitiveResult, PubResult
+from qiskit.primitives import DataBin, PrimitiveJob, PubResult
+from qiskit_ibm_runtime.results import EstimatorPubResult
 from scipy.sparse import csr_array
 
 from .._version import __version__
-from ..analysis.results import FACTOR_FIELDS, FIELDS
+from ..analysis.results import field_shapes, primitive_result
 from ..circuits.recipe import Source
-from ..data import Block, CircuitKind, Design, Observables, Profile, Settings
+from ..data import Block, CircuitKind, Design, Exposure, Observables, Profile, Settings
 from ..experiment.ledger import Ledger
-from ..older_releases import block_of_format_1
+from ..older_releases import FIELDS_OF_FORMAT_1, block_of_format_1
 from ..options import ICZNEOptions
+from ..runtime_options import KEPT
 from .archive import MANIFEST, Members, write_members
-from .local import LocalJob
+from .backends import BackgroundJob
 from .part import Part
 from .run import Run
 
@@ -88,7 +90,8 @@ def _integers(parts: Any) -> np.ndarray:
 
 def _design_members(design: Design) -> dict[str, np.ndarray]:
     observables, matrix = design.observables, design.observables.coefficients.tocoo()
-    return {
+    exposure = {} if design.exposure is None else vars(design.exposure)
+    return {f"exposure_{name}": array.astype("<f8") for name, array in exposure.items()} | {
         "terms": observables.terms,
         "bases": observables.bases.astype("<i8"),
         "coefficients": matrix.data.astype("<f8"),
@@ -103,13 +106,18 @@ def _design_members(design: Design) -> dict[str, np.ndarray]:
 
 def write(run: Run, job_id: str, path: str | os.PathLike[str]) -> None:
     """Save a run."""
+    write_members(members_of(run, job_id), path)
+
+
+def members_of(run: Run, job_id: str) -> dict[str, Any]:
+    """Return the members of a run's file."""
     with run.lock:
         ledger = Ledger(list(run.ledger.designs), list(run.ledger.blocks), dict(run.ledger.bits))
         complete, result, parts = run.complete, run.result, []
         for part in run.parts:
             sampled = part.blocks[0] in ledger.bits
             # A job that lives in this process cannot be found again, so it counts as not submitted.
-            lasting = sampled or not isinstance(part.job, LocalJob | PrimitiveJob)
+            lasting = sampled or not isinstance(part.job, BackgroundJob | PrimitiveJob)
             job = part.job_id if lasting else None
             parts.append(_Part(blocks=part.blocks, job_id=job, sampled=sampled, tag=part.tag))
     sources = None if complete and all(part.sampled for part in parts) else _PackedSources.of(run)
@@ -140,12 +148,12 @@ def write(run: Run, job_id: str, path: str | os.PathLike[str]) -> None:
         job_id=job_id,
         backend=run.backend_name,
         calibration_id=run.calibration_id,
-        options=run.options.model_dump(mode="json", exclude_defaults=True),
+        options=run.options.model_dump(mode="json", exclude_defaults=True, exclude={KEPT}),
         complete=complete,
         pubs=pubs,
         parts=parts,
     )
-    write_members({MANIFEST: manifest.model_dump_json().encode(), **members}, path)
+    return {MANIFEST: manifest.model_dump_json().encode(), **members}
 
 
 def _read_manifest(members: Members, path: object) -> tuple[_Manifest, ICZNEOptions]:
@@ -193,6 +201,8 @@ def _read_design(members: Members, prefix: str, settings: Settings, pubs: int) -
         or not all(1 <= factor < math.inf for factor in factors)
         or settings.calibration not in (None, *range(pubs))
         or not _plausible(settings.profile)
+        or not all(0 <= factor < math.inf for factor in settings.curve_factors)
+        or not 0 < settings.extrapolators < 100
     ):
         raise members.damaged("its settings contradict each other")
     terms = members.array(prefix + "terms", "u1", (None, width))
@@ -211,7 +221,12 @@ def _read_design(members: Members, prefix: str, settings: Settings, pubs: int) -
     set_of = members.indices(prefix + "set_of", 0, _MAX_INDEX)
     observable_of = members.indices(prefix + "observable_of", 0, len(constants), set_of.shape)
     cones = members.array(prefix + "light_cones", "?", (width, width))
-    return Design(settings, observables, cones, set_of, observable_of)
+    exposure = None
+    if settings.dynamic and len(terms) and set_of.size:
+        shapes = {"readings": terms.shape, "others": (len(terms),), "reported": (width,)}
+        arrays = {n: members.array(f"{prefix}exposure_{n}", "<f8", s) for n, s in shapes.items()}
+        exposure = Exposure(**arrays)
+    return Design(settings, observables, cones, set_of, observable_of, exposure)
 
 
 def _read_blocks(members: Members, designs: list[Design], version: int) -> list[Block]:
@@ -240,19 +255,16 @@ def _read_blocks(members: Members, designs: list[Design], version: int) -> list[
 def _read_result(members: Members, prefix: str, design: Design, metadata: Any) -> PubResult:
     if not isinstance(metadata.get("reasons"), list):
         raise members.damaged("a result has no reasons")
-    shape, factors = design.set_of.shape, len(design.settings.noise_factors)
+    shape, settings = design.set_of.shape, design.settings
     data = {
-        name: members.array(
-            prefix + name,
-            "?" if name == "reliable" else "<f8",
-            (*shape, factors) if name in FACTOR_FIELDS else shape,
-        )
-        for name in FIELDS
+        name: members.array(prefix + name, "?" if name == "reliable" else "<f8", (*shape, *axes))
+        for name, axes in field_shapes(settings, settings.method).items()
+        if "resilience" in metadata or name in FIELDS_OF_FORMAT_1
     }
-    return PubResult(DataBin(**data, shape=shape), metadata)
+    return EstimatorPubResult(DataBin(**data, shape=shape), metadata)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Run, str]:
+def read(path: str | os.PathLike[str] | io.BytesIO) -> tuple[Run, str]:
     """Return a saved run, not yet attached to a service, and its job id."""
     members = Members(path)
     manifest, options = _read_manifest(members, path)
@@ -286,5 +298,5 @@ def read(path: str | os.PathLike[str]) -> tuple[Run, str]:
     if finished and all(pub.metadata is not None for pub in manifest.pubs):
         pairs = zip(pubs.items(), designs, strict=True)
         results = [_read_result(members, key, design, pub.metadata) for (key, pub), design in pairs]
-        run.result = PrimitiveResult(results, metadata={"version": 2})
+        run.result = primitive_result(results)
     return run, manifest.job_id

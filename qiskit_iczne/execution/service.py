@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -25,6 +26,11 @@ _FIRST_POLL, _SLOWEST_POLL = 0.1, 5.0
 def new_tag() -> str:
     """Return a tag that no other submission has."""
     return f"iczne-{uuid.uuid4().hex[:16]}"
+
+
+def is_own_tag(tag: str) -> bool:
+    """Tell whether a tag came from `new_tag`."""
+    return re.fullmatch("iczne-[0-9a-f]{16}", tag) is not None
 
 
 def submit(

@@ -11,8 +11,9 @@ import numpy as np
 from qiskit.primitives import BitArray, PrimitiveResult
 
 from ..analysis.readout import choose_readout, has_m3
-from ..analysis.results import PubAnalysis
+from ..analysis.results import PubAnalysis, primitive_result
 from ..analysis.shot_bursts import find_shot_bursts
+from ..circuits.slot_circuit import result_register
 from ..data import Block, CircuitKind, Design, Samples
 from ..older_releases import upgrade_block
 from ..options import ICZNEOptions
@@ -78,7 +79,9 @@ class Ledger:
         found: dict[int, np.ndarray] = {}
         waiting = deque(indices)
         for number, result in enumerate(results):
-            arrays = list(result.data.values()) if hasattr(result, "data") else []
+            registers = dict(result.data.items()) if hasattr(result, "data") else {}
+            name = result_register(registers)
+            arrays = [registers[name]] if name else list(registers.values())
             if len(arrays) != 1 or not isinstance(arrays[0], BitArray):
                 raise ValueError(
                     f"Result {number} does not hold one register of bits. {RESULTS_REMEDY}"
@@ -168,4 +171,4 @@ class Ledger:
             check_method(name, design)
         analyses = self.analyses(chosen.get("readout"), chosen.get("drop_bursts"))
         pairs = tracked(zip(analyses, methods, strict=True), "Analysing", len(methods))
-        return PrimitiveResult([a.result(name) for a, name in pairs], metadata={"version": 2})
+        return primitive_result([analysis.result(name) for analysis, name in pairs])

@@ -8,6 +8,7 @@ from qiskit.circuit import ClassicalRegister, Measure
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Target, TransformationPass
 
+from .boxes import open_boxes_of_dag
 from .gate_set import GateSet, Rewrite
 from .inverses import Inverter
 from .operations import Op, qubits_in_use, read_dag, require_unitary, split_readout, write_dag
@@ -41,6 +42,7 @@ class AppendInverse(TransformationPass):
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Return the inverted circuit."""
+        dag = open_boxes_of_dag(dag)
         ops, _ = split_readout(read_dag(dag))
         require_unitary(ops)
         gates = GateSet(ops, dag.qubits, self._target)

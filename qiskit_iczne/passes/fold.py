@@ -4,32 +4,44 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Real
 
 import numpy as np
+from qiskit.circuit import Qubit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Target, TransformationPass
 
 from ..exceptions import CircuitError, ICZNEWarning
+from .boxes import open_boxes_of_dag
+from .branches import rewrite_branches
 from .gate_set import GateSet, Rewrite
 from .inverses import Inverter
-from .operations import Kind, Op, read_dag, write_dag
+from .operations import Kind, Op, distinct_ops, read_dag, write_dag
 
 ORDERS = ("random", "front", "back")
 MAX_GATES = 2_000_000
 
 
-def foldable(ops: Sequence[Op], names: Collection[str] | None = None) -> list[int]:
-    """Return the positions of the gates on two or more qubits, or of those with these names."""
-    return [
-        position
-        for position, op in enumerate(ops)
-        if len(op.qubits) > 1
-        and op.kind in (Kind.TWO, Kind.OPAQUE)
-        and (names is None or op.name in names)
-    ]
+def _is_foldable(op: Op, wires: Sequence[Qubit], names: Collection[str] | None) -> bool:
+    return any(
+        len(gate.qubits) > 1
+        and gate.kind in (Kind.TWO, Kind.OPAQUE)
+        and (names is None or gate.name in names)
+        for gate in distinct_ops([op], wires)
+    )
+
+
+def foldable(
+    ops: Sequence[Op], wires: Sequence[Qubit], names: Collection[str] | None = None
+) -> list[int]:
+    """Return the positions of the gates on two or more qubits, or of those with these names.
+
+    An ``if`` that holds such gates counts as one of them.
+    """
+    chosen = {op for op in set(ops) if len(op.qubits) > 1 and _is_foldable(op, wires, names)}
+    return [position for position, op in enumerate(ops) if op in chosen]
 
 
 def count_folds(gates: int, noise_factor: float) -> int:
@@ -72,24 +84,54 @@ def fold(
     order: str,
     rng: np.random.Generator,
     fenced: bool = True,
+    names: Collection[str] | None = None,
 ) -> Rewrite:
-    """Turn the gates at `positions` into G (G† G)^n, with barriers around each if `fenced`."""
+    """Turn the gates at `positions` into G (G† G)^n, with barriers around each if `fenced`.
+
+    Within an ``if``, all gates are folded alike, or all with these `names`.
+    """
     if not positions:
         return list(ops), 0.0
     each, left = divmod(count_folds(len(positions), noise_factor), len(positions))
     once_more = _once_more(ops, positions, left, order, rng)
+    counts = {position: each + (position in once_more) for position in positions}
+    return _fold(ops, counts, gates, fenced, names)
+
+
+def fold_branches(op: Op, folds: int, gates: GateSet, names: Collection[str] | None = None) -> Op:
+    """Return an ``if`` with each of its gates folded so many times."""
+
+    def rule(ops: list[Op], inner: GateSet) -> Rewrite:
+        return _fold(
+            ops, dict.fromkeys(foldable(ops, inner.wires, names), folds), inner, True, names
+        )
+
+    return rewrite_branches(op, gates, rule)
+
+
+def _fold(
+    ops: Sequence[Op],
+    counts: Mapping[int, int],
+    gates: GateSet,
+    fenced: bool,
+    names: Collection[str] | None,
+) -> Rewrite:
     inverter = Inverter(gates)
     folded: list[Op] = []
     phase, copied = 0.0, 0
-    for position in positions:
-        if folds := each + (position in once_more):
-            op = ops[position]
-            inverse, lacking = inverter.gate(op)
-            fence = [gates.barrier(op.qubits)] * fenced
-            folded += ops[copied:position]
-            folded += [*fence, op, *fence] + [*inverse, *fence, op, *fence] * folds
-            phase += lacking * folds
-            copied = position + 1
+    for position, folds in counts.items():
+        if not folds:
+            continue
+        op = ops[position]
+        folded += ops[copied:position]
+        copied = position + 1
+        if op.kind is Kind.BRANCH:
+            folded.append(fold_branches(op, folds, gates, names))
+            continue
+        inverse, lacking = inverter.gate(op)
+        fence = [gates.barrier(op.qubits)] * fenced
+        folded += [*fence, op, *fence] + [*inverse, *fence, op, *fence] * folds
+        phase += lacking * folds
     return [*folded, *ops[copied:]], phase
 
 
@@ -98,7 +140,7 @@ class FoldGates(TransformationPass):
 
     Barriers around the copies keep a later transpile from cancelling them. The factor that was
     reached, counted over the gates chosen for folding, is left in
-    ``property_set["noise_factor"]``.
+    ``property_set["noise_factor"]``. The gates within an ``if`` are folded alike, and count as one.
 
     Args:
         noise_factor: Any number from 1 up.
@@ -110,7 +152,7 @@ class FoldGates(TransformationPass):
         max_gates: The most two-qubit gates that the folded circuit may have.
 
     Raises:
-        ValueError: For a bad argument. When the pass runs: for a dynamic or non-native circuit,
+        ValueError: For a bad argument. When the pass runs: for a loop, a non-native circuit,
             an unknown gate name, or a result past `max_gates`.
 
     Examples:
@@ -150,6 +192,7 @@ class FoldGates(TransformationPass):
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Return the folded circuit."""
+        dag = open_boxes_of_dag(dag)
         ops = read_dag(dag)
         gates = GateSet(ops, dag.qubits, self._target)
         gates.require_native()
@@ -163,11 +206,14 @@ class FoldGates(TransformationPass):
         self.property_set["noise_factor"] = realised
         rng = np.random.default_rng(self._rng)
         return write_dag(
-            dag, *fold(ops, positions, self._factor, gates, order=self._order, rng=rng)
+            dag,
+            *fold(
+                ops, positions, self._factor, gates, order=self._order, rng=rng, names=self._names
+            ),
         )
 
     def _choose(self, ops: list[Op], gates: GateSet) -> list[int]:
-        positions = foldable(ops)
+        positions = foldable(ops, gates.wires)
         present = sorted({ops[position].name for position in positions})
         if self._names is not None:
             standard = get_standard_gate_name_mapping()
@@ -178,7 +224,7 @@ class FoldGates(TransformationPass):
                     f"gates={sorted(unknown, key=str)} names no two-qubit gate. "
                     f"This circuit has {present}."
                 )
-            positions = foldable(ops, self._names)
+            positions = foldable(ops, gates.wires, self._names)
         if self._factor > 1 and count_folds(len(positions), self._factor) == 0:
             wanted = "two-qubit gates" if self._names is None else f"of {sorted(self._names)}"
             warnings.warn(

@@ -3,27 +3,60 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
-from qiskit.circuit import Barrier, CircuitInstruction, Delay, Operation, QuantumCircuit, Qubit
+from qiskit.circuit import (
+    Barrier,
+    CircuitInstruction,
+    ClassicalRegister,
+    Delay,
+    Operation,
+    QuantumCircuit,
+    Qubit,
+)
+from qiskit.quantum_info import Operator
 from qiskit.synthesis import OneQubitEulerDecomposer
 from qiskit.transpiler import Target
 
 from ..exceptions import CircuitError
-from .one_qubit import Form, native_form
-from .operations import Kind, Op, make
+from .forms import Form, native_form
+from .one_qubit import euler_angles
+from .operations import Kind, Op, distinct_ops, is_event, make
 from .timing import Durations
 
 #: Ops in time order, and the global phase that they lack.
 Rewrite = tuple[list[Op], float]
 
 
-class GateSet:
-    """The gates of a target. Without one: the circuit's own gates, and rz, sx and x."""
+class OpenTarget(Target):
+    """A simulator's target. It has any width, and lists the gates that our own are written in.
 
-    def __init__(self, ops: Iterable[Op], wires: Sequence[Qubit], target: Target | None) -> None:
-        self.wires, self.target = wires, target
+    Attributes:
+        others: The names of further gates that the simulator runs.
+        noisy: The names of the instructions that its noise model has errors for.
+    """
+
+    others: frozenset[str] = frozenset()
+    noisy: frozenset[str] = frozenset()
+
+
+class GateSet:
+    """The gates of a target. Without one: the circuit's own gates, and rz, sx and x.
+
+    Attributes:
+        registers: The classical registers that the circuit's measurements and branches use.
+    """
+
+    def __init__(
+        self,
+        ops: Iterable[Op],
+        wires: Sequence[Qubit],
+        target: Target | None,
+        registers: Sequence[ClassicalRegister] = (),
+    ) -> None:
+        self.wires, self.target, self.registers = wires, target, tuple(registers)
+        self._others = target.others if isinstance(target, OpenTarget) else frozenset()
         self._own = list(dict.fromkeys(ops))
         if target is None:
             self.names = {op.name for op in self._own} | {"rz", "sx", "x"}
@@ -37,7 +70,12 @@ class GateSet:
     @cached_property
     def form(self) -> Form:
         """How one-qubit gates are written."""
-        return native_form(self.names)
+        try:
+            return native_form(self.names, self.target)
+        except CircuitError:
+            if not self._others:
+                raise
+            return native_form(self._others)
 
     def op(self, operation: Operation, qubits: tuple[int, ...]) -> Op:
         """Return an operation as an op."""
@@ -68,10 +106,20 @@ class GateSet:
     def one_qubit(self, matrix: np.ndarray, qubit: int) -> Rewrite:
         """Return a one-qubit unitary in the fewest native gates."""
         key = (matrix.tobytes(), qubit)
-        if key not in self._written:
+        if key not in self._written and self.form.basis is None:
+            self._written[key] = self._in_general_form(matrix, qubit)
+        elif key not in self._written:
             basis = "ZSXX" if self.form.basis == "ZSX" and "x" in self.names else self.form.basis
             self._written[key] = self.adopt(OneQubitEulerDecomposer(basis)(matrix), [qubit])
         return self._written[key]
+
+    def _in_general_form(self, matrix: np.ndarray, qubit: int) -> Rewrite:
+        nothing = abs(np.trace(matrix)) > 2 - 1e-12
+        gates = [] if nothing else self.form.gates(self.form.general, euler_angles(matrix).tolist())
+        product = reduce(lambda before, gate: Operator(gate).data @ before, gates, np.eye(2))
+        return [self.op(gate, (qubit,)) for gate in gates], float(
+            np.angle(np.vdot(product, matrix))
+        )
 
     def supports(self, op: Op) -> bool:
         """Tell whether an op is native, in its name, qubits and angles."""
@@ -81,6 +129,10 @@ class GateSet:
             return True
         angles = op.item.params if op.item.is_standard_gate() and op.item.params else None
         return bool(self.target.instruction_supported(op.name, op.qubits, parameters=angles))
+
+    def accepts(self, op: Op) -> bool:
+        """Tell whether an op is native, or at least runs on the simulator."""
+        return op.name in self._others or self.supports(op)
 
     def require_native(self) -> None:
         """Raise `CircuitError` unless the circuit fits the target."""
@@ -95,8 +147,14 @@ class GateSet:
                 f"The circuit has {len(self.wires)} qubits and the target has "
                 f"{self.target.num_qubits}. Choose a larger device."
             )
-        for op in self._own:
-            if op.kind is not Kind.IRREVERSIBLE and not self.supports(op):
+        for op in distinct_ops(self._own, self.wires):
+            if is_event(op):
+                if op.name != "measure" and op.name not in self.names | self._others:
+                    raise CircuitError(
+                        f"The target has no '{op.name}', so it cannot run this dynamic circuit. "
+                        "Choose a device that has it."
+                    )
+            elif op.kind is not Kind.IRREVERSIBLE and not self.accepts(op):
                 on_qubits = self.target.instruction_supported(op.name, op.qubits)
                 angles = f" with the angles {op.item.params}" if on_qubits else ""
                 raise CircuitError(

@@ -15,6 +15,7 @@ from ..exceptions import CircuitError
 from .gate_set import GateSet, Rewrite
 from .one_qubit import PAULIS
 from .operations import Kind, Op
+from .pulses import pulse_of
 from .twirl_sets import PAULI_PAIRS, generic_matrix
 
 #: Z is free on hardware, so try the Paulis with the fewest X bits first.
@@ -53,15 +54,14 @@ class Inverter:
             return [turn, op, turn], pi / 2
         if op.kind is Kind.TWO and (conjugated := self._conjugate(op)):
             return conjugated
-        try:
-            inverse = gates.op(op.item.operation.inverse(), op.qubits)
-        except QiskitError as error:
-            raise CircuitError(
-                f"The gate '{op.name}' has no inverse. Give it a definition, or replace it."
-            ) from error
+        if not op.item.is_standard_gate() and (pulse := pulse_of(op.item.operation)):
+            opposite, phase = pulse.inverse(*op.item.params)
+            return [gates.op(opposite, op.qubits)], phase
+        inverse = self._any_inverse(op)
         # A custom gate's inverse may bear a name that the device takes for another gate.
         known = inverse.item.is_standard_gate() or inverse.name == "unitary"
-        if known and gates.supports(inverse):
+        # A simulator's noise model covers its native gates, so their inverses stay among those.
+        if known and (gates.supports if gates.supports(op) else gates.accepts)(inverse):
             return [inverse], 0.0
         small = len(op.qubits) <= 3 and not op.item.is_parameterized()
         matrix = generic_matrix(inverse) if small else None
@@ -72,6 +72,17 @@ class Inverter:
         if matrix is not None and not known:
             inverse = gates.op(UnitaryGate(matrix), op.qubits)
         return [inverse], 0.0
+
+    def _any_inverse(self, op: Op) -> Op:
+        try:
+            return self._gates.op(op.item.operation.inverse(), op.qubits)
+        except QiskitError as error:
+            matrix = None if op.item.is_parameterized() else generic_matrix(op)
+            if matrix is None:
+                raise CircuitError(
+                    f"The gate '{op.name}' has no inverse. Give it a definition, or replace it."
+                ) from error
+            return self._gates.op(UnitaryGate(matrix.conj().T), op.qubits)
 
     def _conjugate(self, op: Op) -> Rewrite | None:
         """Return G† as P·G·P if a Pauli P allows it. That keeps the gate, direction and angle."""

@@ -1,87 +1,13 @@
-"""One-qubit gates as Euler angles, and the native sequences that realise them.
-
-Angles are ``(θ, φ, λ)`` on the last axis, for Rz(φ) Ry(θ) Rz(λ) up to a phase.
-"""
+"""One-qubit gates as Euler angles: ``(θ, φ, λ)`` on the last axis, for Rz(φ) Ry(θ) Rz(λ)."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
 from math import pi
 
 import numpy as np
 
-from ..exceptions import CircuitError
-
-#: An angle of a native gate: the coefficients of θ, φ and λ, and a constant.
-Angle = tuple[float, float, float, float]
-#: Native gates in time order, each with its angles.
-Sequence1q = tuple[tuple[str, tuple[Angle, ...]], ...]
-
 #: Paulis are numbered by their X bit (1) and Z bit (2), so a product is an exclusive or.
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
-
-
-@dataclass(frozen=True)
-class Form:
-    """How a gate set writes any one-qubit gate.
-
-    Attributes:
-        basis: The name that Qiskit's Euler decomposer gives it.
-        general: The sequence for any angles.
-        flat: One with fewer angles, for θ of 0 or π and λ of 0.
-        half: One with fewer pulses, for θ of π/2.
-    """
-
-    basis: str
-    general: Sequence1q
-    flat: Sequence1q
-    half: Sequence1q
-
-    @property
-    def names(self) -> set[str]:
-        """The gates that it needs."""
-        return {name for name, _ in self.general}
-
-
-def _with_sx(basis: str, z: str) -> Form:
-    sx = ("sx", ())
-    flat: Sequence1q = (sx, (z, ((1, 0, 0, pi),)), sx, (z, ((0, 1, 0, pi),)))
-    half: Sequence1q = ((z, ((0, 0, 1, -pi / 2),)), sx, (z, ((0, 1, 0, pi / 2),)))
-    return Form(basis, ((z, ((0, 0, 1, 0),)), *flat), flat, half)
-
-
-def _plain(basis: str, *gates: tuple[str, tuple[Angle, ...]]) -> Form:
-    return Form(basis, gates, gates, gates)
-
-
-_THETA, _PHI, _LAMBDA = (1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0)
-FORMS = (
-    _with_sx("ZSX", "rz"),
-    _with_sx("PSX", "p"),
-    _plain("U", ("u", (_THETA, _PHI, _LAMBDA))),
-    _plain("U3", ("u3", (_THETA, _PHI, _LAMBDA))),
-    _plain("ZYZ", ("rz", (_LAMBDA,)), ("ry", (_THETA,)), ("rz", (_PHI,))),
-    _plain("ZXZ", ("rz", ((0, 0, 1, -pi / 2),)), ("rx", (_THETA,)), ("rz", ((0, 1, 0, pi / 2),))),
-    _plain(
-        "RR",
-        ("r", ((1, 0, 0, -pi), (0, 0, -1, pi / 2))),
-        ("r", ((0, 0, 0, pi), (0, 0.5, -0.5, pi / 2))),
-    ),
-)
-
-
-def native_form(names: Collection[str]) -> Form:
-    """Return the first form that these gate names can write."""
-    for form in FORMS:
-        if form.names <= set(names):
-            return form
-    choices = "; ".join(" and ".join(sorted(form.names)) for form in FORMS)
-    raise CircuitError(
-        f"The target's gates {sorted(names)} cannot write every one-qubit gate. "
-        f"It needs one of: {choices}."
-    )
-
 
 _AS_EULER = {
     **dict.fromkeys(("rz", "p", "u1"), lambda a: (0, 0, a)),

@@ -8,14 +8,12 @@ starts is no padding, and stays.
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..exceptions import ICZNEWarning
 from .operations import Kind, Op, qubits_in_use
 from .timing import VIRTUAL, Durations
 
@@ -162,14 +160,13 @@ def remove_padding(ops: Sequence[Op], durations: Durations) -> tuple[list[Op], P
     return kept, Padding(padded, decoupled, tuple(ops[i] for i in min(pulsed, key=len, default=())))
 
 
-def warn_of_unknown_padding(ops: Sequence[Op], durations: Durations, stacklevel: int) -> None:
-    """Warn if a circuit looks scheduled, and there are no durations to tell its padding by."""
+def padding_notices(ops: Sequence[Op], durations: Durations) -> list[str]:
+    """Say so if a circuit looks scheduled, and there are no durations to tell its padding by."""
     lengths = {op.signature for op in set(ops) if op.name == "delay"}
-    if len(lengths) > 3 and not _has_durations(ops, durations):
-        warnings.warn(
-            "The circuit has many delays, and without the device's durations padding cannot be "
-            "told from the experiment's own. All are kept, and add up between the twirled layers. "
-            "If the circuit was scheduled, give target=backend.target, or schedule it afterwards.",
-            ICZNEWarning,
-            stacklevel=stacklevel + 1,
-        )
+    if len(lengths) <= 3 or _has_durations(ops, durations):
+        return []
+    return [
+        "The circuit has many delays, and without the device's durations padding cannot be "
+        "told from the experiment's own. All are kept, and add up between the twirled layers. "
+        "If the circuit was scheduled, give target=backend.target, or schedule it afterwards."
+    ]

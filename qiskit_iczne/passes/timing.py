@@ -10,6 +10,8 @@ from .operations import Kind, Op
 
 #: What gates and the readout are taken to last where the target does not say.
 TYPICAL_PULSE, TYPICAL_GATE, TYPICAL_READOUT = 3.5e-8, 3e-7, 2e-6
+#: About how long IBM's devices take to act on a measured bit. No target says.
+FEED_FORWARD = 6e-7
 #: Gates that only change a phase, and so take no pulse and no time.
 VIRTUAL = frozenset({"rz", "p", "u1", "z", "s", "sdg", "t", "tdg"})
 #: IBM's sample time, and the seconds of the other units of a delay.
@@ -59,6 +61,8 @@ class Durations:
             return delay.duration * (self.dt if delay.unit == "dt" else _SECONDS[delay.unit])
         if op.name == "barrier" or not op.qubits:
             return 0.0
+        if op.kind is Kind.BRANCH:
+            return FEED_FORWARD
         if (reported := self.reported(op.name, op.qubits)) is not None:
             return reported
         if op.kind is Kind.ONE:

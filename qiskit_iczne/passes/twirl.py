@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
+from functools import reduce
+from itertools import groupby
 from math import pi
 
 import numpy as np
 from qiskit.circuit.library import RZGate, YGate, ZGate
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
+from qiskit.quantum_info import Operator
 from qiskit.transpiler import PassManager, Target, TransformationPass
 from qiskit.transpiler.passes import (
     ALAPScheduleAnalysis,
@@ -17,9 +21,12 @@ from qiskit.transpiler.passes import (
     TimeUnitConversion,
 )
 
+from ..exceptions import ICZNEWarning
+from .boxes import open_boxes_of_dag
+from .branches import rewrite_branches
 from .gate_set import GateSet, Rewrite
-from .operations import Op, read_dag, split_readout, write_dag
-from .padding import Padding, remove_padding, warn_of_unknown_padding
+from .operations import Kind, Op, read_dag, split_readout, write_dag
+from .padding import Padding, padding_notices, remove_padding
 from .timing import Durations
 from .twirl_plan import Slot, plan_twirls
 
@@ -42,6 +49,19 @@ def _pass_rotations(ops: list[Op], pauli: int, gates: GateSet) -> tuple[list[Op]
     if pauli & 1:
         passed = [gates.op(RZGate(-op.item.params[0]), op.qubits) for op in passed]
     return passed, ops[count:]
+
+
+def _merged(run: list[Op], gates: GateSet) -> Rewrite:
+    """Merge a qubit's bound gates, for a gate set that Qiskit's own pass cannot merge into."""
+    merged, phase = [], 0.0
+    for unbound, stretch in groupby(run, key=lambda op: op.item.is_parameterized()):
+        ops = list(stretch)
+        if not unbound:
+            product = reduce(np.matmul, [Operator(op.item.operation).data for op in ops[::-1]])
+            ops, lacking = gates.one_qubit(product, ops[0].qubits[0])
+            phase += lacking
+        merged += ops
+    return merged, phase
 
 
 def _pad_again(dag: DAGCircuit, padding: Padding, target: Target | None) -> DAGCircuit:
@@ -74,7 +94,8 @@ class TwirlGates(TransformationPass):
 
     A gate that is not Clifford gets the Paulis that it allows. Gates are gathered into layers
     between barriers, and the Paulis merge into the one-qubit gates outside them. Each run of the
-    pass draws a new twirl. A circuit that was scheduled is scheduled again, with its decoupling
+    pass draws a new twirl. Twirls close before a measurement, a reset or an ``if``, whose branches
+    get their own. A circuit that was scheduled is scheduled again, with its decoupling
     sequence in each idle window that it fits; this needs the durations of a `target`.
 
     Args:
@@ -85,7 +106,7 @@ class TwirlGates(TransformationPass):
         seed: Fixes the sequence of twirls.
 
     Raises:
-        ValueError: When the pass runs on a dynamic or non-native circuit.
+        ValueError: When the pass runs on a loop or a non-native circuit.
     """
 
     def __init__(
@@ -102,11 +123,21 @@ class TwirlGates(TransformationPass):
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Return one twirl of the circuit."""
+        dag = open_boxes_of_dag(dag)
         ops, padding = remove_padding(read_dag(dag), Durations(self._target))
         ops, readout = split_readout(ops)
         gates = GateSet(ops, dag.qubits, self._target)
-        warn_of_unknown_padding(ops, gates.durations, stacklevel=2)
+        for notice in padding_notices(ops, gates.durations):
+            warnings.warn(notice, ICZNEWarning, stacklevel=2)
         gates.require_native()
+        twirled, phase = self._twirl(ops, gates)
+        dag = write_dag(dag, [*twirled, *readout], phase)
+        if gates.form.basis is not None:
+            basis = gates.form.names | gates.names & {"x", "rx"}
+            dag = Optimize1qGatesDecomposition(basis=sorted(basis)).run(dag)
+        return _pad_again(dag, padding, self._target) if padding.qubits else dag
+
+    def _twirl(self, ops: list[Op], gates: GateSet) -> Rewrite:
         steps, sites = plan_twirls(ops, gates, neighbors=self._neighbors)
         drawn = sites.sample(1, np.random.default_rng(self._rng))
         before, after, negative = (
@@ -121,15 +152,15 @@ class TwirlGates(TransformationPass):
         phase = pi * sum(negative)
         for step in steps:
             if isinstance(step, Op):
-                twirled.append(step)
+                branches = step.kind is Kind.BRANCH
+                twirled.append(rewrite_branches(step, gates, self._twirl) if branches else step)
                 continue
             first, last = after[step.enter], before[step.leave]
             head, rest = _pass_rotations(step.gates, first, gates)
             tail, rest = _pass_rotations(rest[::-1], last, gates)
             (opening, a), (closing, b) = paulis[step.qubit][first], paulis[step.qubit][last]
-            twirled += [*head, *opening, *rest[::-1], *closing, *tail[::-1]]
-            phase += a + b
-        basis = gates.form.names | gates.names & {"x", "rx"}
-        merge = Optimize1qGatesDecomposition(basis=sorted(basis))
-        dag = merge.run(write_dag(dag, [*twirled, *readout], phase))
-        return _pad_again(dag, padding, self._target) if padding.qubits else dag
+            run = [*head, *opening, *rest[::-1], *closing, *tail[::-1]]
+            run, c = _merged(run, gates) if gates.form.basis is None else (run, 0.0)
+            twirled += run
+            phase += a + b + c
+        return twirled, phase

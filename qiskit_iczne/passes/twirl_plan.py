@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .gate_set import GateSet
-from .operations import Kind, Op, qubits_in_use
+from .operations import Kind, Op, qubits_in_use, wires_of
 from .twirl_sets import IDLE, TwirlSet, twirl_set
 
 #: The site whose Paulis are always the identity.
@@ -71,7 +71,7 @@ def _layers(ops: Sequence[Op]) -> tuple[list[list[Op]], list[list[Op]]]:
         if op.kind is Kind.ONE:
             gaps[level.get(op.qubits[0], 0)].append(op)
             continue
-        wires = op.qubits + tuple(~clbit for clbit in op.clbits) if op.clbits else op.qubits
+        wires = wires_of(op)
         at = max([level.get(wire, 0) for wire in wires], default=0)
         if op.kind is Kind.TWO:
             if at == len(layers):

@@ -58,8 +58,7 @@ def _next_step(state: Assessment, settings: Settings, factors: Sequence[float]) 
     known = sorted(settings.noise_factors)
     so_far = _spent(state, settings, known)
     scale = state.variance / forecast(state.outlook, known, np.maximum(so_far, 1))
-    target = settings.precision**2
-    room = AIM * target - min(state.calibration_variance, CALIBRATION_SHARE * target)
+    room = AIM - min(state.calibration_variance, CALIBRATION_SHARE)
     spent = _spent(state, settings, factors)
     allocations = allocate(state.outlook, factors, _GROWTHS * so_far.sum(), spent)
     enough = np.array([scale * allocation.variance <= room for allocation in allocations])
@@ -131,7 +130,7 @@ def _plan_pub(analysis: PubAnalysis, recipe: Recipe) -> tuple[Design, Order | No
         if rows is None and wanted.keys() - state.shots.keys():
             return stopped, None
         rows_by_set[number] = rows or {}
-    excess = max(short[number].calibration_variance for number in steps) / before.precision**2
+    excess = max(short[number].calibration_variance for number in steps)
     calibration = min(calibrated * min(excess / CALIBRATION_SHARE, MAX_GROWTH), cap)
     first, pairs = calibrated // each, max(round((calibration - calibrated) / (2 * each)), 0)
     order = Order.of(rows_by_set, range(first, first + 2 * pairs))

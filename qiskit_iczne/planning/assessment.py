@@ -24,7 +24,8 @@ class Assessment:
         short: Whether more shots are needed, and can help.
         shots: Those of each circuit.
         bases: The share that each basis should have.
-        variance: The part of the observable's variance that the set's own shots can lower.
+        variance: The part of the observable's variance that the set's own shots can lower, in
+            units of the variance that was asked for.
         calibration_variance: The part that is the readout calibration's.
         outlook: The observable, taken as one term with a coefficient of 1.
         rate_doubt: The standard error of ln k.
@@ -66,7 +67,7 @@ def assess(analysis: PubAnalysis, number: int, observables: np.ndarray) -> Asses
         variances, errors = fit.at(0.0).variances, fit.errors(fit.noiseless)
     else:
         fit, variances, errors = None, mean_of_factors(measured).variances, measured.errors[0]
-    shortfall = variances / settings.precision**2 * ~unreadable(measured, "auto")
+    shortfall = variances / measured.precisions**2 * ~unreadable(measured, "auto")
     worst = int(shortfall.argmax())
 
     deviations = _shot_deviations(measured)
@@ -82,8 +83,9 @@ def assess(analysis: PubAnalysis, number: int, observables: np.ndarray) -> Asses
         shot_variance = sum(deviations[basis][worst] ** 2 / share for basis, share in bases.items())
         outlook, rate_doubt = _outlook(fit, measured, worst, shot_variance, ruler_shots)
     variance = max(variances[worst] - calibration, 0.01 * variances[worst])
+    unit = measured.precisions[worst] ** 2
     return Assessment(
-        shortfall[worst] > 1, shots, bases, variance, calibration, outlook, rate_doubt
+        shortfall[worst] > 1, shots, bases, variance / unit, calibration / unit, outlook, rate_doubt
     )
 
 
@@ -106,6 +108,6 @@ def _outlook(
         terms=min(len(fit.rates), constants.INDEPENDENT_TERMS),
         shot_variance=shot_variance / float(row.data @ row.data),
         clarity=1 / (miss_variance * ruler_shots + 1e-12),
-        profile=settings.profile if settings.has_skeleton else None,
+        profile=settings.profile if settings.has_echo else None,
     )
     return outlook, mean(fit.rate_deviations)

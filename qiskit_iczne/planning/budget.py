@@ -68,7 +68,7 @@ def _shots_per_twirl(total: int, bases: int, circuits: int, gates: int) -> int:
 
 def _count_circuits(method: str, factors: Sequence[float], bases: int, *, lean: bool) -> int:
     """Return the most circuits that a parameter set with so many bases can have."""
-    circuits = len(factors) * (bases + (method != "standard"))
+    circuits = len(factors) * (bases + (method in ("auto", "fidelity")))
     return circuits if lean else circuits + bases + SKELETON_BASES * len(skeleton_factors(factors))
 
 
@@ -97,17 +97,22 @@ def make_budget(
     precision, shots = requested_shots(precision, options)
     cap, bases = options.total_shots, max(basis_counts, default=1)
     twirls = None if options.num_twirls == "auto" else options.num_twirls
+    given = None if options.shots_per_twirl == "auto" else options.shots_per_twirl
+    fewest = given or twirls or 1  # The shots of any one circuit.
     lean = options.method != "auto" or len(factors) == 1
     if cap is not None:
-        lean |= cap < _count_circuits(options.method, factors, bases, lean=lean) * (twirls or 1)
+        lean |= cap < _count_circuits(options.method, factors, bases, lean=lean) * fewest
     counts = {
         b: _count_circuits(options.method, factors, b, lean=lean) for b in {bases, *basis_counts}
     }
     circuits = counts[bases]
-    if cap is not None and cap < circuits * (twirls or 1):
+    if cap is not None and cap < circuits * fewest:
+        each_gets = (
+            f"{given} shots to each of" if given else f"one shot to each of {fewest} twirls of"
+        )
         raise ValueError(
-            f"total_shots={cap} cannot give one shot to each of {twirls or 1} twirls of "
-            f"{circuits} circuits. Raise it, or lower num_twirls."
+            f"total_shots={cap} cannot give {each_gets} {circuits} circuits. "
+            f"Raise it, or lower {'shots_per_twirl' if given else 'num_twirls'}."
         )
     # The shots of a parameter set, in units of N.
     units = 3 * bases if options.method == "auto" else circuits
@@ -127,10 +132,18 @@ def make_budget(
             f"{options.limits.shots:,}. Ask for less, or raise the option limits.shots."
         )
 
-    if options.method == "auto" and twirls is None:
+    if options.method == "auto" and (twirls is None or given):
         most = min(total // circuits, rules.most_shots_per_twirl(circuits))
-        each = shared_shots or min(_shots_per_twirl(sized_for, bases, circuits, gates), most)
+        each = (
+            given or shared_shots or min(_shots_per_twirl(sized_for, bases, circuits, gates), most)
+        )
         rows = {b: max(total * b // bases // each, counts[b]) for b in basis_counts}
+    elif given:
+        twirls, each = (
+            min(-(-shots // given), (cap or shots * given * circuits) // (given * circuits)),
+            given,
+        )
+        rows = {b: twirls * counts[b] for b in basis_counts}
     else:
         twirls = twirls or min(PAPER_TWIRLS, (cap or total * PAPER_TWIRLS) // circuits)
         each = -(-(total if options.method == "auto" else shots * circuits) // (twirls * circuits))

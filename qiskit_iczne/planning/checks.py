@@ -64,8 +64,12 @@ def coerce_pub(pub: Any, precision: float | None) -> tuple[EstimatorPub, np.ndar
         remedy = "Map it to the circuit with observable.apply_layout(circuit.layout)."
         raise ValueError(f"{error} {remedy}") from error
     check_precision(pub.precision)
+    # Gates are shared with the cache and handed to simulators, so they must not be the caller's.
+    pub = EstimatorPub(
+        pub.circuit.copy(), pub.observables, pub.parameter_values, pub.precision, validate=False
+    )
     parameters, bindings = pub.circuit.parameters, pub.parameter_values
-    values = bindings.as_array(parameters).reshape(bindings.size, len(parameters))
+    values = bindings.as_array(parameters).reshape(bindings.size, len(parameters)).copy()
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
         bad = "NaN" if np.isnan(values[row, column]) else "infinite"
@@ -79,7 +83,16 @@ def coerce_pub(pub: Any, precision: float | None) -> tuple[EstimatorPub, np.ndar
 def check_method(method: str, design: Design) -> None:
     """Raise `ValueError` unless a method can fit the samples of a design."""
     settings = design.settings
-    if method != "standard" and settings.method == "standard":
+    if settings.method == "none" and method != "none":
+        raise ValueError(
+            f"method={method!r} needs amplified circuits, and this run had ZNE off. Run it again."
+        )
+    if method == "fidelity" and settings.dynamic:
+        raise ValueError(
+            "method='fidelity' needs the circuit's inverse, and a dynamic circuit has none. Use "
+            "method='auto'."
+        )
+    if method in ("auto", "fidelity") and settings.method == "standard":
         raise ValueError(
             f"method={method!r} needs inverted circuits, and a run with method='standard' has "
             "none. Run it again with this method."

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from qiskit.transpiler import Target
 
 from ..analysis import constants
 from ..circuits.layered_family import LayeredFamily
-from ..circuits.prediction import ReportedNoise, trace_paths
+from ..circuits.prediction import start_paths, trace_paths
 from ..circuits.products import Bindings
+from ..circuits.reported_noise import ReportedNoise
 from ..data import Observables, Profile
 from ..options import ICZNEOptions
 from ..passes.fold import realised_factor
@@ -43,8 +43,6 @@ _AS_GOOD = 1.04
 #: From so many gates, a circuit's copies take long to send. Then the candidate with the fewest is
 #: taken, within a larger factor, and two factors may do.
 _LARGE, _AS_GOOD_IF_LARGE, _PAIRS = 2000, 1.15, ((1.0, 3.0), (1.0, 5.0))
-#: From the axes of a term (Z 1, X 2, Y 3) to the numbers of `PAULIS`.
-_PAULI_OF_AXIS = np.array([0, 2, 1, 3])
 
 
 @dataclass(frozen=True)
@@ -124,7 +122,6 @@ def plan_first_round(
     observables: Observables,
     qubits: Sequence[int],
     bindings: Bindings,
-    target: Target | None,
     options: ICZNEOptions,
     *,
     factors: tuple[float, ...] | None,
@@ -138,27 +135,28 @@ def plan_first_round(
         observables: They have at least one term.
         qubits: The qubits in use.
         bindings: At least one parameter set. The one in the middle stands for all.
-        target: The device.
         options: The estimator's.
         factors: The user's, or None.
         shots: Those of a parameter set.
         lean: There are too few for a skeleton and an echo.
     """
-    noise, terms = ReportedNoise(target, qubits[-1] + 1), _evenly(len(observables.terms))
-    paulis = np.zeros((qubits[-1] + 1, len(terms) * _PATHS), int)
-    paulis[list(qubits)] = np.repeat(_PAULI_OF_AXIS[observables.terms[terms] & 3], _PATHS, axis=0).T
+    noise = ReportedNoise(family.gates, qubits[-1] + 1)
+    paulis = start_paths(observables.terms[_evenly(len(observables.terms))], qubits, noise, _PATHS)
     paths = trace_paths(family.layers, paulis, noise, bindings, len(bindings.values) // 2)
     echoes = np.exp(-2 * paths.decays.sum(axis=0)).reshape(-1, _PATHS).mean(axis=1)
     rates = np.clip(-np.log(echoes + 1e-300) / 2, 1e-3, 5)
-    by_layer, depth = paths.decays.sum(axis=1) + 1e-12, len(family.layers) - 1
+    by_layer, depth = paths.decays.sum(axis=1) + 1e-12, len(family.skeleton)
     profile = Profile(
         rate=_rounded(np.median(rates)),
-        clifford=paths.clifford and options.twirl and not bindings.values.size,
+        clifford=paths.clifford
+        and options.twirl
+        and not bindings.values.size
+        and not family.dynamic,
         depth=depth,
         late_start=_rounded(paths.late_start),
         largest_layer=_rounded(by_layer.max() / by_layer.sum()),
         skeleton=None,
-        inverted=lean or _p0_within_reach(family, noise, shots),
+        inverted=not family.dynamic and (lean or _p0_within_reach(family, noise, shots)),
     )
 
     single = profile.clifford and options.readout != "none" and bool(observables.is_pauli.all())
@@ -172,7 +170,7 @@ def plan_first_round(
         terms=min(len(observables.terms), constants.INDEPENDENT_TERMS),
         shot_variance=observables.num_bases,
         clarity=SKELETON_CLARITY * min(len(qubits), _SKELETON_QUBITS),
-        profile=None if lean else profile,
+        profile=None if lean or family.dynamic else profile,
     )
     choices = [factors] if factors else candidate_factors(family.step_count, profile, options)
     if not noise.reported:  # The widest factors pay only if the noise is known to be weak.

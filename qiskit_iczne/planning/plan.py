@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import secrets
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,12 +12,15 @@ from qiskit.transpiler import Target
 
 from ..analysis.readout import choose_readout
 from ..circuits.cache import FamilyCache
-from ..circuits.family import read_unitary
 from ..circuits.layered_family import LayeredFamily
+from ..circuits.layers import read_layers
+from ..circuits.prediction import predict_exposure
 from ..circuits.products import Bindings
+from ..circuits.reading import read_circuit
 from ..circuits.recipe import Recipe, Source, derive_seed, make_style
-from ..data import CircuitKind, Design, Settings, group_by
-from ..exceptions import CircuitError, ICZNEWarning
+from ..circuits.reported_noise import ReportedNoise
+from ..data import CircuitKind, Design, Exposure, Settings, group_by
+from ..exceptions import CircuitError
 from ..options import ICZNEOptions
 from ..passes.operations import Op
 from .budget import Budget
@@ -33,7 +35,7 @@ from .request import Request, keeps_padding, read_pub, share_shots
 class Plan:
     """For each PUB its design and recipe, and the first round's rows of those that need any.
 
-    The options and rules are those that hold for the whole run.
+    The options and rules are those that hold for the whole run, and the notices are for the user.
     """
 
     designs: list[Design]
@@ -41,6 +43,7 @@ class Plan:
     orders: dict[int, Order]
     options: ICZNEOptions
     rules: JobRules
+    notices: list[str]
 
 
 def _within(amount: float, name: str, what: str, options: ICZNEOptions) -> None:
@@ -100,6 +103,19 @@ def _first_rows(
     return dict.fromkeys(circuits, total // len(circuits))
 
 
+def _exposure(request: Request) -> Exposure | None:
+    family, qubits = request.family, request.family.style.qubits
+    if not family.dynamic or not request.bases_of:
+        return None
+    return predict_exposure(
+        read_layers(request.ops, family.gates),
+        request.observables.terms,
+        qubits,
+        ReportedNoise(family.gates, len(family.gates.wires)),
+        Bindings(request.pub.circuit.parameters, request.values),
+    )
+
+
 def _plan_pub(
     request: Request,
     budget: Budget,
@@ -116,17 +132,17 @@ def _plan_pub(
             observables,
             qubits,
             Bindings(pub.circuit.parameters, values),
-            target,
             options,
             factors=None if options.noise_factors == "auto" else factors,
             shots=max(budget.rows.values()) * budget.shots_per_twirl,
             lean=budget.lean,
         )
         factors = first.factors
-    copies = family.step_count * sum(factors) * (1 if options.method == "standard" else 3)
+    copies = family.step_count * sum(factors) * (3 if options.method in ("auto", "fidelity") else 1)
     _within(round(copies), "gates", "two-qubit gates in its folded circuits", options)
 
-    profile = first.profile if first else None
+    profile, points = first.profile if first else None, options.extrapolated_noise_factors
+    named = options.runtime_options.get("resilience.zne.extrapolator")
     settings = Settings(
         method=options.method,
         readout=choose_readout(options.readout, len(qubits)),
@@ -141,17 +157,25 @@ def _plan_pub(
         calibration=None,
         circuit_metadata=plain_json(pub.circuit.metadata),
         profile=profile,
+        dynamic=family.dynamic,
+        extrapolated_noise_factors=None if points == "auto" else points,
+        extrapolators=1 if isinstance(named, str | None) else len(named),
     )
     distinct = {id(bases): bases for bases in request.bases_of.values()}
     rows = {key: _first_rows(settings, bases, budget, first) for key, bases in distinct.items()}
     rows_by_set = {number: rows[id(bases)] for number, bases in request.bases_of.items()}
     order = Order.of(rows_by_set, range(budget.calibration_rows))
     design = Design(
-        settings, observables, family.light_cones, request.set_of, request.observable_of
+        settings,
+        observables,
+        family.light_cones,
+        request.set_of,
+        request.observable_of,
+        _exposure(request),
     )
     check_method(options.method, design)
     source = Source(
-        pub.circuit.copy(),
+        pub.circuit,
         values,
         derive_seed(entropy, family.digest, values, observables.terms, budget.shots_per_twirl),
         derive_seed(entropy if options.adaptive else entropy[0], qubits, budget.shots_per_twirl),
@@ -177,19 +201,13 @@ def count_angles(order: Order, design: Design, recipe: Recipe) -> float:
     return total
 
 
-def _with_decoupling(options: ICZNEOptions) -> ICZNEOptions:
-    """Return the options with the service's decoupling on, in place of the circuit's own."""
-    sequence = options.dynamical_decoupling.sequence_type
-    warnings.warn(
+def _decoupling_notice(options: ICZNEOptions) -> str:
+    return (
         "The circuit's own dynamical decoupling does not fit between the twirled layers, and was "
-        f"taken out. On IBM's service, its {sequence} sequence runs in its place; the option "
-        "dynamical_decoupling chooses another. On any other sampler, turn on that sampler's own.",
-        ICZNEWarning,
-        stacklevel=5,
+        f"taken out. On IBM's service, its {options.dynamical_decoupling.sequence_type} sequence "
+        "runs in its place; the option dynamical_decoupling chooses another. On any other sampler, "
+        "turn on that sampler's own."
     )
-    options = options.model_copy(deep=True)
-    options.dynamical_decoupling.enable = True
-    return options
 
 
 def make_plan(
@@ -224,14 +242,17 @@ def make_plan(
         with naming_pub(number):
             requests.append(read_pub(*coerce_pub(given, precision), target, options, cache))
             budgets.append(requests[-1].budget(options, rules))
+    notices = [notice for request in requests for notice in request.notices]
     if any(request.family.style.padding.decoupled for request in requests):
-        options = _with_decoupling(options)
+        notices.append(_decoupling_notice(options))
+        options = options.model_copy(deep=True)
+        options.dynamical_decoupling.enable = True
         rules = rules_for(options)
     if share_jobs:
         budgets = share_shots(requests, budgets, options, rules)
 
     entropy = secrets.randbits(128) if options.seed is None else options.seed
-    plan = Plan([], [], {}, options, rules)
+    plan = Plan([], [], {}, options, rules, notices)
     owners: dict[Any, int] = {}
     shots, angles = 0.0, 0.0
     for index, (number, request, budget) in enumerate(zip(numbers, requests, budgets, strict=True)):
@@ -265,6 +286,8 @@ def restore_recipe(
     layered = settings.profile is not None
     # A default run of format 1 goes on with the circuits that it began with.
     keep = keeps_padding(options) or (settings.method == "auto" and not layered)
-    ops, gates, padding = read_unitary(source.circuit, target, keep_padding=keep)
-    style = make_style(settings.qubits, design.observables.axes, options, padding, layered=layered)
-    return Recipe(source, FamilyCache().get(ops, gates, style), target, options)
+    reading = read_circuit(source.circuit, target, keep_padding=keep)
+    style = make_style(
+        settings.qubits, design.observables.axes, options, reading.padding, layered=layered
+    )
+    return Recipe(source, FamilyCache().get(reading.ops, reading.gates, style), target, options)

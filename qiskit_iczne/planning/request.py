@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,15 +10,16 @@ from qiskit.primitives import EstimatorPub
 from qiskit.transpiler import Target
 
 from ..circuits.cache import FamilyCache
-from ..circuits.family import Family, read_unitary
+from ..circuits.family import Family
 from ..circuits.observables import read_observables
+from ..circuits.reading import Reading, read_circuit
 from ..circuits.recipe import make_style
 from ..data import Observables, group_by
-from ..exceptions import ICZNEWarning
+from ..exceptions import CircuitError
 from ..options import ICZNEOptions
 from ..passes.fold import realised_factor
-from ..passes.operations import Op, qubits_in_use
-from ..passes.padding import warn_of_unknown_padding
+from ..passes.operations import Op, is_event, qubits_in_use, require_unitary
+from ..passes.padding import padding_notices
 from .budget import Budget, make_budget
 from .costs import JobRules
 from .orders import basis_shares
@@ -31,21 +31,29 @@ _ANGLES_WORTH_A_JOB = 10_000_000
 _LEAST_SHARED_SHOTS = 3
 
 
-def _realised_factors(gates: int, options: ICZNEOptions) -> tuple[float, ...]:
-    """Return the factors that were asked for, or else the paper's, as so many gates reach them."""
-    if gates == 0:
-        return (1.0,)
+def _realised_factors(gates: int, options: ICZNEOptions) -> tuple[tuple[float, ...], list[str]]:
+    """Return the factors asked for, or the paper's, as so many gates reach them, and any notice."""
+    if gates == 0 or options.method == "none":
+        return (1.0,), []
     asked = PAPER_FACTORS if options.noise_factors == "auto" else options.noise_factors
     factors = tuple(sorted({realised_factor(gates, factor) for factor in asked}))
-    if len(factors) < len(asked):
-        text = (
-            f"With {gates} two-qubit gates, noise_factors={asked} round to the same circuits: "
-            f"only {factors} are distinct. Space them at least {2 / gates:.3g} apart."
+    text = (
+        f"With {gates} two-qubit gates, noise_factors={asked} round to the same circuits: "
+        f"only {factors} are distinct. Space them at least {2 / gates:.3g} apart."
+    )
+    if len(factors) == 1:
+        raise ValueError(text)
+    return factors, [text] * (len(factors) < len(asked))
+
+
+def _check_reading(reading: Reading, options: ICZNEOptions) -> None:
+    if options.method == "fidelity":
+        require_unitary(reading.ops)
+    if reading.opening_resets and not options.execution.init_qubits:
+        raise CircuitError(
+            "The circuit opens with a 'reset', and execution.init_qubits is off. The calibration "
+            "and the inverted circuits need qubits in |0⟩ too, so turn it on."
         )
-        if len(factors) == 1:
-            raise ValueError(text)
-        warnings.warn(text, ICZNEWarning, stacklevel=6)
-    return factors
 
 
 @dataclass(frozen=True)
@@ -57,6 +65,7 @@ class Request:
         set_of: As in `Design`, and so is `observable_of`.
         bases_of: For each parameter set that needs shots, the share of each basis.
         factors: Those that the user chose, or the paper's.
+        notices: What the user should be told of it.
     """
 
     pub: EstimatorPub
@@ -68,11 +77,20 @@ class Request:
     observable_of: np.ndarray
     bases_of: dict[int, dict[int, float]]
     factors: tuple[float, ...]
+    notices: list[str]
 
     def budget(self, options: ICZNEOptions, rules: JobRules, shared: int | None = None) -> Budget:
         """Return its budget, with the `shared` shots a row if those are given."""
         counts, gates = sorted({*map(len, self.bases_of.values())}), self.family.step_count
-        return make_budget(self.pub.precision, options, self.factors, counts, gates, rules, shared)
+        budget = make_budget(
+            self.pub.precision, options, self.factors, counts, gates, rules, shared
+        )
+        if budget.lean and self.family.dynamic and options.method == "auto" and gates and counts:
+            raise ValueError(
+                f"total_shots={options.total_shots} leaves none for the skeleton, which alone can "
+                "measure the noise of a dynamic circuit. Raise it."
+            )
+        return budget
 
 
 def keeps_padding(options: ICZNEOptions) -> bool:
@@ -88,13 +106,16 @@ def read_pub(
     cache: FamilyCache,
 ) -> Request:
     """Read a checked PUB. Its circuits are not built yet."""
-    ops, gates, padding = read_unitary(pub.circuit, target, keep_padding=keeps_padding(options))
-    if not keeps_padding(options):
-        warn_of_unknown_padding(ops, gates.durations, stacklevel=5)
-    observables, qubits = read_observables(pub.observables, qubits_in_use(ops))
+    reading = read_circuit(pub.circuit, target, keep_padding=keeps_padding(options))
+    _check_reading(reading, options)
+    ops, gates, padding = reading.ops, reading.gates, reading.padding
+    used = qubits_in_use(ops).union(*(op.qubits for op in set(ops) if is_event(op)))
+    observables, qubits = read_observables(pub.observables, used)
     style = make_style(qubits, observables.axes, options, padding, layered=options.method == "auto")
     family = cache.get(ops, gates, style)
-    factors = _realised_factors(family.step_count, options)
+    factors, notices = _realised_factors(family.step_count, options)
+    if not keeps_padding(options):
+        notices += padding_notices(ops, gates.durations)
     set_of, observable_of = (
         np.broadcast_to(np.arange(part.size).reshape(part.shape), pub.shape).copy()
         for part in (pub.parameter_values, pub.observables)
@@ -106,8 +127,10 @@ def read_pub(
     bases_of: dict[int, dict[int, float]] = {}
     for which, numbers in sets_of.items():
         if len((chosen := observables.select(np.array(which))).terms):
-            bases_of |= dict.fromkeys(numbers, basis_shares(chosen))
-    return Request(pub, values, ops, family, observables, set_of, observable_of, bases_of, factors)
+            bases_of |= dict.fromkeys(numbers, basis_shares(chosen.normalized()[0]))
+    return Request(
+        pub, values, ops, family, observables, set_of, observable_of, bases_of, factors, notices
+    )
 
 
 def share_shots(

@@ -166,9 +166,9 @@ def test_bad_circuits_are_refused(index):
         each_pass(one_way_line("cx"))[index](bell())
     dynamic = QuantumCircuit(2, 1)
     dynamic.measure(0, 0)
-    with dynamic.if_test((0, 1)):
+    with dynamic.while_loop((0, 1)):
         dynamic.cx(0, 1)
-    with pytest.raises(ValueError, match=r"dynamic.*if_else"):
+    with pytest.raises(ValueError, match="'while_loop'"):
         each_pass()[index](dynamic)
 
 

@@ -6,12 +6,11 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import UGate, get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator, random_clifford, random_unitary
 
+from qiskit_iczne.passes.forms import FORMS, native_form
 from qiskit_iczne.passes.one_qubit import (
-    FORMS,
     PAULIS,
     euler_angles,
     gate_matrices,
-    native_form,
     twirled_angles,
 )
 
@@ -38,7 +37,7 @@ def test_twirled_angles():
             assert Operator(UGate(*angles)).equiv(PAULIS[index // 4] @ unitary @ PAULIS[index % 4])
 
 
-@pytest.mark.parametrize("form", FORMS, ids=lambda form: form.basis)
+@pytest.mark.parametrize("form", FORMS, ids=lambda form: "-".join(sorted(form.names)))
 def test_forms(form):
     for sequence, angles in [
         (form.general, (0.4, 1.3, -2.2)),

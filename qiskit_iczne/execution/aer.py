@@ -1,0 +1,177 @@
+"""Sampling on Aer. No shortcut here may change what is simulated; tests/test_any_gate.py checks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.providers import BackendV2
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.transpiler import Target
+from qiskit_aer import AerError, AerSimulator
+from qiskit_aer.noise import NoiseModel
+from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+
+from ..circuits.slot_circuit import is_dynamic, result_width
+from ..exceptions import SimulatorTooSmall
+from ..passes.gate_set import OpenTarget
+from .backends import pack_outcomes
+from .noise import NarrowedNoise, device_noise
+
+#: Aer starts each row's random stream this many shots after the previous row's.
+_ROW_STRIDE = 2113
+#: One call to Aer binds at most about so many instructions, which bounds its memory.
+_INSTRUCTIONS = 2_000_000
+#: Left alone, Aer merges gates only from this width, though with noise it pays far sooner.
+_FUSES_FROM = 15
+#: Aer's density matrix takes all of these.
+_DEVICE_GATES = {"rz", "sx", "x", "rx", "id", "cx", "cz", "ecr", "rzz", "barrier", "measure"}
+#: The gates that Aer's ``parameter_binds`` is known to reach. It leaves controlled rotations at 0.
+_AER_BINDS = {"rz", "rx", "ry", "p", "r", "u", "u1", "u2", "u3", "rzz", "rxx", "ryy", "rzx"}
+#: With only these, Aer adds nothing to the noise model that it is given.
+_PLAIN = {*get_standard_gate_name_mapping(), "barrier", "unitary"} - {"delay"}
+#: The options of a backend that we set ourselves.
+_OURS = {"shots", "memory", "seed_simulator", "noise_model"}
+
+
+def is_stock_aer(backend: BackendV2) -> bool:
+    """Tell whether a backend runs on Aer in a known way. Someone's own ``run`` must be called."""
+    kinds = (AerSimulator, FakeBackendV2, GenericBackendV2)
+    return any(getattr(backend.run, "__func__", None) is kind.run for kind in kinds) and (
+        type(backend) is AerSimulator or not isinstance(backend, AerSimulator)
+    )
+
+
+def simulator_target(backend: AerSimulator, noise: NoiseModel | None) -> Target:
+    """Return an Aer simulator's target: an open one, unless it stands for a device."""
+    listed = backend.target
+    if listed.build_coupling_map() is not None or listed.qubit_properties:
+        return listed
+    target = OpenTarget(num_qubits=None, dt=listed.dt)
+    for name in sorted(listed.operation_names):
+        target.add_instruction(listed.operation_from_name(name), name=name)
+    target.others = _instructions(backend.options.get("method") or "automatic")
+    noise = noise or backend.options.get("noise_model")
+    target.noisy = frozenset(noise.noise_instructions if noise else ())
+    return target
+
+
+@cache
+def _instructions(method: str) -> frozenset[str]:
+    return frozenset(AerSimulator(method=method).configuration().basis_gates)
+
+
+@cache
+def _default_options() -> dict[str, Any]:
+    return dict(AerSimulator().options)
+
+
+def _tuning(circuit: QuantumCircuit, shots: int, noise: NoiseModel | None) -> dict[str, Any]:
+    """Return settings that suit many rows of few shots."""
+    tuning: dict[str, Any] = {"max_parallel_experiments": 0}
+    if noise is not None and _DEVICE_GATES.issuperset(circuit.count_ops()):
+        if circuit.num_clbits < _FUSES_FROM:
+            tuning |= {"fusion_threshold": 1, "fusion_max_qubit": 2}
+        if 2**circuit.num_clbits <= min(4 * shots, 2**10) and not is_dynamic(circuit):
+            tuning["method"] = "density_matrix"
+    return tuning
+
+
+def _aer_can_bind(circuit: QuantumCircuit) -> bool:
+    names = set(circuit.count_ops())
+    if not names <= _PLAIN | {"delay"}:
+        return False
+    others = names - _AER_BINDS - _DEVICE_GATES
+    return not others or not any(i.name in others and i.is_parameterized() for i in circuit.data)
+
+
+def _calls(
+    circuit: QuantumCircuit, values: dict[str, np.ndarray], shots: int
+) -> Iterator[tuple[list[QuantumCircuit], list[dict[Any, np.ndarray]] | None]]:
+    """Yield the circuits and ``parameter_binds`` of each call to Aer."""
+    table = np.column_stack([values[parameter.name] for parameter in circuit.parameters])
+    # Rows with more shots than the stride would share random numbers, so they run apart.
+    step = 1 if shots > _ROW_STRIDE else max(1, _INSTRUCTIONS // len(circuit.data))
+    binds = _aer_can_bind(circuit)
+    for start in range(0, len(table), step):
+        rows = table[start : start + step]
+        if binds:
+            yield [circuit], [dict(zip(circuit.parameters, rows.T, strict=True))]
+        else:
+            yield [circuit.assign_parameters(row) for row in rows], None
+
+
+def _failure(status: str, width: int) -> Exception:
+    if "insufficient memory" in status.lower():
+        return SimulatorTooSmall(
+            f"The simulator cannot hold {width} entangled qubits. Run on a QPU, use fewer qubits, "
+            "or simulate with AerSimulator(method='matrix_product_state') if the circuit is "
+            "shallow, or method='stabilizer' if it is Clifford and has Pauli noise. "
+            "AerSimulator.from_backend(backend, method=...) keeps a device's noise."
+        )
+    return AerError(f"Simulation failed: {status}")
+
+
+@dataclass(frozen=True)
+class AerRunner:
+    """Samples on Aer. It reads the noise model once, so each job takes its own copy.
+
+    Attributes:
+        backend: An ``AerSimulator``, or a fake backend whose noise is simulated.
+        run_options: Further options for Aer.
+    """
+
+    backend: BackendV2
+    run_options: dict[str, Any] = field(default_factory=dict)
+    _errors: list[dict[str, Any]] = field(default_factory=list, init=False)
+
+    def __call__(
+        self,
+        circuit: QuantumCircuit,
+        values: dict[str, np.ndarray],
+        shots: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Sample the rows."""
+        simulator = self.backend if isinstance(self.backend, AerSimulator) else AerSimulator()
+        noise, width = self._noise(circuit), result_width(circuit)
+        options = _tuning(circuit, shots, noise) | self._chosen_options() | {"noise_model": noise}
+        packed = []
+        for circuits, binds in _calls(circuit, values, shots):
+            options |= {"shots": shots, "memory": True, "seed_simulator": int(rng.integers(2**62))}
+            result = simulator.run(circuits, parameter_binds=binds, **options).result()
+            if not result.results:
+                raise _failure(result.status, width)
+            for row in result.results:
+                if not getattr(row.data, "memory", None):
+                    raise _failure(row.status, width)
+                numbers = {text: int(text, 16) for text in set(row.data.memory)}
+                packed.append(pack_outcomes(list(map(numbers.__getitem__, row.data.memory)), width))
+        return np.array(packed)
+
+    def _chosen_options(self) -> dict[str, Any]:
+        """Return the options that the user set, on the backend or for its runs."""
+        defaults = _default_options()
+        own = {
+            k: v for k, v in self.backend.options.items() if k not in _OURS and v != defaults.get(k)
+        }
+        return own | self.run_options
+
+    def _noise(self, circuit: QuantumCircuit) -> NoiseModel | None:
+        """Return the noise of the circuit's own qubits, since a whole device's is slow."""
+        measured = circuit.data[-result_width(circuit) :]
+        qubits = {circuit.find_bit(item.qubits[0]).index for item in measured}
+        given = self.run_options.get("noise_model", self.backend.options.get("noise_model"))
+        if given is None:
+            simulated = isinstance(self.backend, AerSimulator)
+            return None if simulated else device_noise(self.backend.target, qubits)
+        if type(given) is not NoiseModel or not _PLAIN.issuperset(circuit.count_ops()):
+            return given
+        if not self._errors:
+            self._errors.extend(given.to_dict()["errors"])
+        return NarrowedNoise(given, self._errors, qubits)

@@ -1,0 +1,162 @@
+"""A sampler for any ``BackendV2``, which asks no more of it than ``BackendEstimatorV2`` does.
+
+Qiskit's own needs each shot's outcome as a hexadecimal string. Many providers give only counts.
+"""
+
+from __future__ import annotations
+
+import threading
+import uuid
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from qiskit.exceptions import QiskitError
+from qiskit.primitives import BitArray, DataBin, SamplerPub, SamplerPubResult
+from qiskit.providers import BackendV2
+
+from ..circuits.slot_circuit import REGISTER, result_width
+from .status import Status
+
+#: At most so many bound circuits go in one of the backend's jobs.
+_MOST_CIRCUITS = 300
+
+
+def _outcome(text: str) -> int:
+    return int(text, 16) if text.startswith("0x") else int(text.replace(" ", ""), 2)
+
+
+def _outcomes(result: Any, index: int) -> list[int]:
+    """Return one circuit's outcomes, in the order of time if its memory agrees with its counts."""
+    counts: Counter[int] = Counter()
+    for text, count in result.get_counts(index).items():
+        counts[_outcome(text)] += int(count)
+    try:
+        memory = [_outcome(text) for text in result.data(index)["memory"]]
+    except (AttributeError, KeyError, TypeError, ValueError, QiskitError):
+        memory = []
+    return memory if Counter(memory) == counts else list(counts.elements())
+
+
+def pack_outcomes(outcomes: Sequence[int], width: int) -> np.ndarray:
+    """Return the lowest `width` bits of each outcome, packed as in ``BitArray``."""
+    size, mask = -(-width // 8), 2**width - 1
+    packed = {outcome: (outcome & mask).to_bytes(size) for outcome in set(outcomes)}
+    return np.frombuffer(b"".join(map(packed.__getitem__, outcomes)), np.uint8).reshape(-1, size)
+
+
+class BackgroundJob:
+    """A sampler job that lives in this process. Subclasses say how it samples.
+
+    Attributes:
+        done: The rows that have been sampled.
+    """
+
+    def __init__(self) -> None:
+        self._id, self.done = f"local-{uuid.uuid4()}", 0
+        self._stop = threading.Event()
+        executor = ThreadPoolExecutor(1, "iczne-sampler")
+        self._future = executor.submit(self._sample)
+        executor.shutdown(wait=False)
+
+    def _sample(self) -> list[BitArray]:
+        raise NotImplementedError
+
+    def _check_cancelled(self) -> None:
+        if self._stop.is_set():
+            raise CancelledError
+
+    def job_id(self) -> str:
+        """Return an id that means nothing outside this process."""
+        return self._id
+
+    def result(self) -> list[SamplerPubResult]:
+        """Wait for the results."""
+        arrays = self._future.result()
+        return [SamplerPubResult(DataBin(**{REGISTER: bits}, shape=bits.shape)) for bits in arrays]
+
+    def status(self) -> Status:
+        """Return the status."""
+        if self._future.done() and self._future.exception() is None:
+            return Status.DONE
+        if self._stop.is_set():
+            return Status.CANCELLED
+        return Status.ERROR if self._future.done() else Status.RUNNING
+
+    def cancel(self) -> None:
+        """Stop after the circuits in hand."""
+        self._stop.set()
+
+
+@dataclass(frozen=True)
+class BackendSampler:
+    """Runs bound circuits through a backend's own ``run``, with these further options."""
+
+    backend: BackendV2
+    run_options: dict[str, Any] = field(default_factory=dict)
+
+    def run(self, pubs: Sequence[SamplerPub], seed: int) -> BackendJob:
+        """Start a job of PUBs with equal shots. The seed is for a backend that takes one."""
+        return BackendJob(self, pubs, seed)
+
+
+class BackendJob(BackgroundJob):
+    """Submits all rows, in as many of the backend's jobs as it takes, and then waits for them."""
+
+    def __init__(self, sampler: BackendSampler, pubs: Sequence[SamplerPub], seed: int) -> None:
+        self._sampler, self._pubs, self._rng = sampler, pubs, np.random.default_rng(seed)
+        self._jobs: list[tuple[Any, int]] = []
+        super().__init__()
+
+    def _submit(self) -> None:
+        backend, pubs = self._sampler.backend, self._pubs
+        circuits = (c for pub in pubs for c in pub.parameter_values.bind_all(pub.circuit).flat)
+        while batch := list(
+            islice(circuits, min(backend.max_circuits or _MOST_CIRCUITS, _MOST_CIRCUITS))
+        ):
+            self._check_cancelled()
+            offered = {"memory": True, "seed_simulator": int(self._rng.integers(2**31 - 2**20))}
+            options = {name: value for name, value in offered.items() if name in backend.options}
+            job = backend.run(
+                batch, **options | self._sampler.run_options | {"shots": pubs[0].shots}
+            )
+            self._jobs.append((job, len(batch)))
+
+    def _rows(self) -> Iterator[list[int]]:
+        for job, count in self._jobs:
+            self._check_cancelled()
+            result = job.result()
+            self.done += count
+            yield from (_outcomes(result, index) for index in range(count))
+
+    def _sample(self) -> list[BitArray]:
+        try:
+            self._submit()
+            rows, arrays = self._rows(), []
+            for pub in self._pubs:
+                width = result_width(pub.circuit)
+                packed = [pack_outcomes(row, width)[: pub.shots] for row in islice(rows, pub.size)]
+                if (fewest := min(map(len, packed))) < pub.shots:
+                    raise ValueError(
+                        f"The backend gave {fewest} of the {pub.shots} shots asked for."
+                    )
+                arrays.append(BitArray(np.array(packed), width))
+        except BaseException:
+            self._cancel_jobs()  # Their samples could not be used, and may not be paid for yet.
+            raise
+        return arrays
+
+    def _cancel_jobs(self) -> None:
+        for job, _ in list(self._jobs):
+            with suppress(Exception):  # It has ended, or its provider cannot cancel.
+                job.cancel()
+
+    def cancel(self) -> None:
+        """Cancel the backend's jobs."""
+        super().cancel()
+        self._cancel_jobs()
