@@ -23,7 +23,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))
 from exact import exact_value
 from mitigate_qasm import load
 
-DEVICES = ("FakeKolkataV2", "FakeFez")
+DEVICES = ("FakeManilaV2", "FakeFez")
 #: The options of each column.
 METHODS = {
     "unmitigated": {"method": "none", "readout": "none", "twirl": False},

@@ -26,11 +26,11 @@ def teleportation(padding: int = 0) -> QuantumCircuit:
 def qubit_reuse(rounds: int = 3) -> QuantumCircuit:
     """A collision model: qubit 1 meets qubit 0 again and again, and is reset in between."""
     circuit = QuantumCircuit(2)
-    circuit.ry(2.4, 0)
+    circuit.ry(2.8, 0)
     for done in range(rounds):
         if done:
             circuit.reset(1)
-        for angle in (0.25, 0.2, 0.15):
+        for angle in (0.1, 0.08, 0.06):
             circuit.rxx(angle, 0, 1)
             circuit.ryy(angle / 2, 0, 1)
             circuit.barrier()

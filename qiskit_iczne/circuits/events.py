@@ -46,8 +46,9 @@ class EventLosses:
         self, events: Sequence[Op], paulis: np.ndarray, rng: np.random.Generator
     ) -> None:
         """Turn `paulis`, shape (qubits, paths), from those after the events into those before."""
-        seconds = self._noise.seconds_of_events(events)
-        self.others += seconds * np.take_along_axis(self._noise.idling, paulis, 1).sum(axis=0)
+        seconds = np.full(len(paulis), self._noise.seconds_of_events(events))
+        seconds[[op.qubits[0] for op in events if "reset" in op.name]] = 0  # It waits in |0⟩.
+        self.others += seconds @ np.take_along_axis(self._noise.idling, paulis, 1)
         for op in reversed(events):
             if op.kind is Kind.BRANCH:
                 self._branch(op, paulis, rng)
