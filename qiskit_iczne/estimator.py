@@ -192,7 +192,11 @@ class ICZNEEstimator(BaseEstimatorV2):
         return self._submit(plan)
 
     def _submit(self, plan: Plan) -> ICZNEJob:
-        run = Run.of(self._build(plan), plan, self._mode.in_open_session())
+        mode = self._mode.in_open_session().for_run(plan.options)
+        if mode.simulate is not None:
+            for recipe in plan.recipes:
+                recipe.twirl_variance = mode.twirl_variance
+        run = Run.of(self._build(plan), plan, mode)
         self.last_job = job = ICZNEJob(run)
         try:
             run.submit()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +17,7 @@ from ..options import ICZNEOptions
 from ..passes.padding import Padding
 from .family import Family, Style
 from .products import Bindings
+from .repeats import TwirlVariance, repeat_twirls
 from .template import FLIP, Template
 
 
@@ -71,12 +72,17 @@ class Source:
 
 @dataclass
 class Recipe:
-    """Builds the sampler PUBs of one PUB."""
+    """Builds the sampler PUBs of one PUB.
+
+    Attributes:
+        twirl_variance: On a simulator, tells how much a circuit's twirls differ.
+    """
 
     source: Source
     family: Family
     target: Target | None
     options: ICZNEOptions
+    twirl_variance: Callable[[QuantumCircuit], TwirlVariance] | None = None
 
     @cached_property
     def bindings(self) -> Bindings:
@@ -96,6 +102,25 @@ class Recipe:
         variant = [block.variant] if block.variant else []
         return derive_seed(base, block.round, block.factor, -block.kind, *variant)
 
+    def _repeated(
+        self, drawn: np.ndarray, design: Design, block: Block, circuits: np.ndarray
+    ) -> np.ndarray:
+        """Return the twirls of the rows of a block's template, repeated if a simulator allows."""
+        settings, template = design.settings, self.template(design, *block.template)
+        if self.twirl_variance is None or not self.options.twirl:
+            return drawn
+        variance = self.twirl_variance(template.circuit)
+        if variance.single and (settings.method != "auto" or self.options.num_twirls != "auto"):
+            return drawn  # These twirls were asked for.
+        start_matters = {
+            CircuitKind.ECHO: not (settings.profile and settings.profile.clifford),
+            CircuitKind.SKELETON: not template.sites.complete,
+        }.get(block.kind, False)
+        shots = settings.shots_per_twirl
+        return repeat_twirls(
+            drawn, template.sites, circuits, shots, variance, start_matters=start_matters
+        )
+
     def sampler_pubs(
         self, design: Design, blocks: Sequence[Block], salt: int = 0
     ) -> list[SamplerPub]:
@@ -113,6 +138,7 @@ class Recipe:
             bases = np.concatenate([blocks[i].bases for i in members])
             rng = np.random.default_rng([self.seed_of(blocks[members[0]]), salt])
             drawn = template.sites.sample(len(sets), rng) * self.options.twirl
+            drawn = self._repeated(drawn, design, blocks[members[0]], np.array([sets, bases]))
             endings = np.zeros((len(sets), len(settings.qubits)), np.uint8)
             if kind is CircuitKind.CALIBRATION:
                 endings += FLIP * calibration_patterns(sets, len(settings.qubits))

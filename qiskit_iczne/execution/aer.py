@@ -12,16 +12,19 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import BackendV2
 from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.result import Result
 from qiskit.transpiler import Target
 from qiskit_aer import AerError, AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
+from ..circuits.repeats import UNKNOWN, TwirlVariance
 from ..circuits.slot_circuit import is_dynamic, result_width
 from ..exceptions import SimulatorTooSmall
 from ..passes.gate_set import OpenTarget
 from .backends import pack_outcomes
-from .noise import NarrowedNoise, device_noise
+from .merging import merge_runs
+from .noise import LocalNoise, device_noise
 
 #: Aer starts each row's random stream this many shots after the previous row's.
 _ROW_STRIDE = 2113
@@ -35,6 +38,8 @@ _DEVICE_GATES = {"rz", "sx", "x", "rx", "id", "cx", "cz", "ecr", "rzz", "barrier
 _AER_BINDS = {"rz", "rx", "ry", "p", "r", "u", "u1", "u2", "u3", "rzz", "rxx", "ryy", "rzx"}
 #: With only these, Aer adds nothing to the noise model that it is given.
 _PLAIN = {*get_standard_gate_name_mapping(), "barrier", "unitary"} - {"delay"}
+#: From this width Aer goes shot by shot, and runs of one-qubit gates are worth merging for it.
+_MERGES_FROM = 11
 #: The options of a backend that we set ourselves.
 _OURS = {"shots", "memory", "seed_simulator", "noise_model"}
 
@@ -71,7 +76,7 @@ def _default_options() -> dict[str, Any]:
     return dict(AerSimulator().options)
 
 
-def _tuning(circuit: QuantumCircuit, shots: int, noise: NoiseModel | None) -> dict[str, Any]:
+def _tuning(circuit: QuantumCircuit, shots: int, noise: LocalNoise | None) -> dict[str, Any]:
     """Return settings that suit many rows of few shots."""
     tuning: dict[str, Any] = {"max_parallel_experiments": 0}
     if noise is not None and _DEVICE_GATES.issuperset(circuit.count_ops()):
@@ -91,12 +96,9 @@ def _aer_can_bind(circuit: QuantumCircuit) -> bool:
 
 
 def _calls(
-    circuit: QuantumCircuit, values: dict[str, np.ndarray], shots: int
+    circuit: QuantumCircuit, table: np.ndarray, step: int
 ) -> Iterator[tuple[list[QuantumCircuit], list[dict[Any, np.ndarray]] | None]]:
-    """Yield the circuits and ``parameter_binds`` of each call to Aer."""
-    table = np.column_stack([values[parameter.name] for parameter in circuit.parameters])
-    # Rows with more shots than the stride would share random numbers, so they run apart.
-    step = 1 if shots > _ROW_STRIDE else max(1, _INSTRUCTIONS // len(circuit.data))
+    """Yield the circuits and ``parameter_binds`` of each call to Aer, for so many rows each."""
     binds = _aer_can_bind(circuit)
     for start in range(0, len(table), step):
         rows = table[start : start + step]
@@ -117,9 +119,21 @@ def _failure(status: str, width: int) -> Exception:
     return AerError(f"Simulation failed: {status}")
 
 
+def _shots_of(result: Result, width: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Yield each row's shots. They are independent, so counts in a random order are as good."""
+    if not result.results:
+        raise _failure(result.status, width)
+    for row in result.results:
+        if not (counts := getattr(row.data, "counts", None)):
+            raise _failure(row.status, width)
+        texts = sorted(counts)
+        order = rng.permutation(np.repeat(np.arange(len(texts)), [counts[text] for text in texts]))
+        yield pack_outcomes([int(text, 16) for text in texts], width)[order]
+
+
 @dataclass(frozen=True)
 class AerRunner:
-    """Samples on Aer. It reads the noise model once, so each job takes its own copy.
+    """Samples on Aer. It reads the noise model once, so each run takes its own copy.
 
     Attributes:
         backend: An ``AerSimulator``, or a fake backend whose noise is simulated.
@@ -128,7 +142,12 @@ class AerRunner:
 
     backend: BackendV2
     run_options: dict[str, Any] = field(default_factory=dict)
-    _errors: list[dict[str, Any]] = field(default_factory=list, init=False)
+    _known: dict[frozenset[int] | None, LocalNoise] = field(default_factory=dict, init=False)
+
+    @property
+    def given_noise(self) -> NoiseModel | None:
+        """The noise model that it was given. Without one, a fake backend's target has the noise."""
+        return self.run_options.get("noise_model", self.backend.options.get("noise_model"))
 
     def __call__(
         self,
@@ -138,40 +157,72 @@ class AerRunner:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """Sample the rows."""
-        simulator = self.backend if isinstance(self.backend, AerSimulator) else AerSimulator()
         noise, width = self._noise(circuit), result_width(circuit)
-        options = _tuning(circuit, shots, noise) | self._chosen_options() | {"noise_model": noise}
-        packed = []
-        for circuits, binds in _calls(circuit, values, shots):
-            options |= {"shots": shots, "memory": True, "seed_simulator": int(rng.integers(2**62))}
-            result = simulator.run(circuits, parameter_binds=binds, **options).result()
-            if not result.results:
-                raise _failure(result.status, width)
-            for row in result.results:
-                if not getattr(row.data, "memory", None):
-                    raise _failure(row.status, width)
-                numbers = {text: int(text, 16) for text in set(row.data.memory)}
-                packed.append(pack_outcomes(list(map(numbers.__getitem__, row.data.memory)), width))
-        return np.array(packed)
+        options = _tuning(circuit, shots, noise) | self._chosen_options()
+        table = np.column_stack([values[parameter.name] for parameter in circuit.parameters])
+        plain = noise is not None and self._is_plain(circuit, noise)
+        if plain and width >= _MERGES_FROM and self._has_pauli_noise(circuit):
+            return np.array(
+                [self._merged(circuit.assign_parameters(row), shots, rng) for row in table]
+            )
+        # Rows of trajectories with more shots than the stride would share random numbers.
+        parts = 1 if options.get("method") == "density_matrix" else -(-shots // _ROW_STRIDE)
+        options["noise_model"] = noise and (noise.for_aer(circuit) if plain else noise.model)
+        step = max(1, _INSTRUCTIONS // len(circuit.data))
+        packed: list[np.ndarray] = []
+        for circuits, binds in _calls(circuit, np.repeat(table, parts, axis=0), step):
+            result = self._run(circuits, -(-shots // parts), rng, options, binds)
+            packed += _shots_of(result, width, rng)
+        return np.array(packed).reshape(len(table), -1, packed[0].shape[-1])[:, :shots]
+
+    def _run(
+        self,
+        circuits: list[QuantumCircuit],
+        shots: int,
+        rng: np.random.Generator,
+        options: dict[str, Any],
+        binds: Any = None,
+    ) -> Result:
+        simulator = self.backend if isinstance(self.backend, AerSimulator) else AerSimulator()
+        own = {"shots": shots, "memory": False, "seed_simulator": int(rng.integers(2**62))}
+        return simulator.run(circuits, parameter_binds=binds, **options | own).result()
+
+    def _merged(self, bound: QuantumCircuit, shots: int, rng: np.random.Generator) -> np.ndarray:
+        noise = self._noise(bound)
+        assert noise is not None
+        merged, errors = merge_runs(bound, noise.gate_errors)
+        options = self._chosen_options() | {"noise_model": noise.for_aer(merged, errors)}
+        return next(_shots_of(self._run([merged], shots, rng, options), result_width(bound), rng))
 
     def _chosen_options(self) -> dict[str, Any]:
         """Return the options that the user set, on the backend or for its runs."""
-        defaults = _default_options()
-        own = {
-            k: v for k, v in self.backend.options.items() if k not in _OURS and v != defaults.get(k)
-        }
+        defaults, options = _default_options(), self.backend.options.items()
+        own = {k: value for k, value in options if k not in _OURS and value != defaults.get(k)}
         return own | self.run_options
 
-    def _noise(self, circuit: QuantumCircuit) -> NoiseModel | None:
+    def _noise(self, circuit: QuantumCircuit) -> LocalNoise | None:
         """Return the noise of the circuit's own qubits, since a whole device's is slow."""
         measured = circuit.data[-result_width(circuit) :]
-        qubits = {circuit.find_bit(item.qubits[0]).index for item in measured}
-        given = self.run_options.get("noise_model", self.backend.options.get("noise_model"))
-        if given is None:
-            simulated = isinstance(self.backend, AerSimulator)
-            return None if simulated else device_noise(self.backend.target, qubits)
-        if type(given) is not NoiseModel or not _PLAIN.issuperset(circuit.count_ops()):
-            return given
-        if not self._errors:
-            self._errors.extend(given.to_dict()["errors"])
-        return NarrowedNoise(given, self._errors, qubits)
+        qubits = frozenset(circuit.find_bit(item.qubits[0]).index for item in measured)
+        if qubits not in self._known:
+            if (given := self.given_noise) is not None:
+                self._known[None] = self._known.get(None) or LocalNoise.of(given)
+                self._known[qubits] = self._known[None].on(qubits)
+            elif not isinstance(self.backend, AerSimulator):
+                self._known[qubits] = device_noise(self.backend.target, qubits)
+        return self._known.get(qubits)
+
+    @staticmethod
+    def _is_plain(circuit: QuantumCircuit, noise: LocalNoise) -> bool:
+        """Tell whether the errors that were read are all that a circuit meets."""
+        return type(noise.model) is NoiseModel and _PLAIN.issuperset(circuit.count_ops())
+
+    def _has_pauli_noise(self, circuit: QuantumCircuit) -> bool:
+        return not is_dynamic(circuit) and self.twirl_variance(circuit).single == 0
+
+    def twirl_variance(self, circuit: QuantumCircuit) -> TwirlVariance:
+        """Return how much a circuit's twirls differ, as far as the noise model tells."""
+        if (noise := self._noise(circuit)) is None:
+            return TwirlVariance(0.0, 0.0)
+        plain = self._is_plain(circuit, noise)
+        return noise.gate_errors.twirl_variance(circuit.count_ops()) if plain else UNKNOWN

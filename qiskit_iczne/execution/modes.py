@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from qiskit import QuantumCircuit
 from qiskit.primitives import (
     BackendEstimatorV2,
     BackendSamplerV2,
@@ -23,6 +24,7 @@ from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import IBMBackend, Session
 from qiskit_ibm_runtime.executor_sampler import Sampler
 
+from ..circuits.repeats import UNKNOWN, TwirlVariance
 from ..experiment.experiment import join_pubs
 from ..options import SAMPLER_OPTIONS, ICZNEOptions
 from ..planning.costs import JobRules, job_rules
@@ -84,14 +86,22 @@ class Mode:
         session = Sampler(self.backend).mode if self.joins else None
         return self if session is None else replace(self, session=session)
 
-    def submit_elsewhere(
-        self, pubs: Sequence[SamplerPub], seeds: Sequence[int], options: ICZNEOptions
-    ) -> Any:
-        """Start one job on a simulator or on the user's sampler."""
+    def for_run(self, options: ICZNEOptions) -> Mode:
+        """Return the mode with a simulator that has not yet read its noise, or the options' own."""
+        if not isinstance(self.simulate, AerRunner):
+            return self
         noise = options.runtime_options.get("simulator.noise_model")
-        if noise is not None and isinstance(self.simulate, AerRunner):
-            run_options = self.simulate.run_options | {"noise_model": noise}
-            return LocalJob(replace(self.simulate, run_options=run_options), pubs, seeds)
+        run_options = self.simulate.run_options | ({} if noise is None else {"noise_model": noise})
+        return replace(self, simulate=AerRunner(self.simulate.backend, run_options))
+
+    def twirl_variance(self, circuit: QuantumCircuit) -> TwirlVariance:
+        """Return about how much a circuit's twirls differ, which is known only on a simulator."""
+        if isinstance(self.simulate, AerRunner):
+            return self.simulate.twirl_variance(circuit)
+        return TwirlVariance(0.0, 0.0) if self.simulate is simulate_statevector else UNKNOWN
+
+    def submit_elsewhere(self, pubs: Sequence[SamplerPub], seeds: Sequence[int]) -> Any:
+        """Start one job on a simulator or on the user's sampler."""
         if self.simulate is not None:
             return LocalJob(self.simulate, pubs, seeds)
         if isinstance(self.sampler, BackendSampler):

@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 import copy
-from functools import lru_cache
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import Target
 from qiskit_aer.noise import NoiseModel
+
+from .channels import Error, GateErrors
+
+_STANDARD_NAMES = frozenset(get_standard_gate_name_mapping())
 
 
 class _Patch(BackendV2):
     """A few qubits of a device, for Aer to build their noise from. Equal patches share it."""
 
-    def __init__(self, whole: Target, qubits: set[int]) -> None:
+    def __init__(self, whole: Target, qubits: frozenset[int]) -> None:
         super().__init__()
         properties = whole.qubit_properties
         self._target = Target(num_qubits=whole.num_qubits, dt=whole.dt, qubit_properties=properties)
@@ -49,23 +57,52 @@ class _Patch(BackendV2):
         raise TypeError("A patch describes noise, and runs nothing.")
 
 
-@lru_cache(maxsize=16)
-def _noise_model(patch: _Patch) -> NoiseModel:
-    return NoiseModel.from_backend(patch)
+class ListedNoise(NoiseModel):
+    """A model that hands Aer's engine a given list of `errors`, in the form of ``to_dict``."""
 
-
-def device_noise(target: Target, qubits: set[int]) -> NoiseModel:
-    """Return Aer's model of some of a device's qubits."""
-    return _noise_model(_Patch(target, qubits))
-
-
-class NarrowedNoise(NoiseModel):
-    """A model whose `errors`, from its ``to_dict``, reach the simulator for these qubits only."""
-
-    def __init__(self, model: NoiseModel, errors: list[dict[str, Any]], qubits: set[int]) -> None:
+    def __init__(self, model: NoiseModel, errors: Sequence[Error]) -> None:
         self.__dict__.update(vars(model))
-        self._kept = [e for e in errors if all(map(qubits.issuperset, e.get("gate_qubits", ())))]
+        self._listed = list(errors)
 
     def to_dict(self, serializable: bool = False) -> dict[str, Any]:
         """Return what Aer's engine reads."""
-        return {"errors": self._kept}
+        return {"errors": self._listed}
+
+
+@dataclass(frozen=True)
+class LocalNoise:
+    """A noise model, and those of its errors that act on the qubits in use."""
+
+    model: NoiseModel
+    errors: list[Error]
+
+    @classmethod
+    def of(cls, model: NoiseModel) -> LocalNoise:
+        """Read all of a model's errors, which is slow for a large device."""
+        return cls(model, model.to_dict()["errors"])
+
+    def on(self, qubits: frozenset[int]) -> LocalNoise:
+        """Return the errors that are within these qubits."""
+        kept = [e for e in self.errors if all(map(qubits.issuperset, e.get("gate_qubits", ())))]
+        return LocalNoise(self.model, kept)
+
+    @cached_property
+    def gate_errors(self) -> GateErrors:
+        """Those that follow gates."""
+        return GateErrors(self.errors)
+
+    def for_aer(self, circuit: QuantumCircuit, more: Sequence[Error] = ()) -> NoiseModel:
+        """Return a model with `more` errors, and without those of gates that a circuit lacks."""
+        absent = _STANDARD_NAMES.difference(circuit.count_ops())
+        kept = [e for e in self.errors if not absent.issuperset(e["operations"])]
+        return ListedNoise(self.model, [*kept, *more])
+
+
+@lru_cache(maxsize=16)
+def _noise_of(patch: _Patch) -> LocalNoise:
+    return LocalNoise.of(NoiseModel.from_backend(patch))
+
+
+def device_noise(target: Target, qubits: frozenset[int]) -> LocalNoise:
+    """Return Aer's model of some of a device's qubits."""
+    return _noise_of(_Patch(target, qubits))

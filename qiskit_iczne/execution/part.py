@@ -53,7 +53,7 @@ class Part:
         """Start its job. On the service it gets a tag, which stays unless it surely failed."""
         assert self.pubs is not None
         if not mode.on_service:
-            self._take_on(mode.submit_elsewhere(self.pubs, seeds, options))
+            self._take_on(mode.submit_elsewhere(self.pubs, seeds))
             return
         repeated, self.tag = self.tag is not None, self.tag or service.new_tag()
         where, pubs = mode.session or mode.backend, join_pubs(self.pubs)

@@ -129,7 +129,12 @@ class Run:
                 )
             backend = mode.backend.service.backend(name, **self._backend_choices())  # type: ignore[union-attr]
             mode = replace(mode, backend=backend)
-        self.mode, self.context = mode, copy_context()
+        if self.mode is not None and self.mode.simulate not in (None, mode.simulate):
+            # Twirls were repeated as far as the old simulator's noise allowed.
+            self.recipes = None
+            for part in self.pending():
+                part.pubs = None
+        self.mode, self.context = mode.for_run(self.options), copy_context()
 
     def _backend_choices(self) -> dict[str, Any]:
         names = {name for source in self.sources() for name in source.circuit.count_ops()}

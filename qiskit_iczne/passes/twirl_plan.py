@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..data import group_by
 from .gate_set import GateSet
 from .operations import Kind, Op, qubits_in_use, wires_of
 from .twirl_sets import IDLE, TwirlSet, twirl_set
@@ -44,6 +45,7 @@ class Sites:
         draws: How many numbers one twirl of the circuit takes.
         draw: Shape (sites,): which of them a site reads.
         row: Shape (sites,): its row in the three tables, each of shape (rows, 16).
+        complete: Whether every gate allows all Paulis, as a Clifford gate does.
     """
 
     draws: int
@@ -52,10 +54,20 @@ class Sites:
     before: np.ndarray
     after: np.ndarray
     negative: np.ndarray
+    complete: bool
 
     def sample(self, twirls: int, rng: np.random.Generator) -> np.ndarray:
         """Return random twirls, shape (twirls, draws)."""
         return rng.integers(16, size=(twirls, self.draws), dtype=np.uint8)
+
+    def opposite(self, drawn: np.ndarray) -> np.ndarray:
+        """Return the twirls that have a further X on both qubits after each gate, if `complete`."""
+        result = drawn.copy()
+        first = np.flatnonzero(self.draw[1:] == self.draw[:-1])  # A gate's two sites share a draw.
+        for (row,), where in group_by(self.row[first]):
+            after, draws = self.after[row] + 4 * self.after[row + 1], self.draw[first[where]]
+            result[:, draws] = np.argsort(after)[after ^ 0b0101][drawn[:, draws]]
+        return result
 
     def look_up(self, table: np.ndarray, drawn: np.ndarray, sites: np.ndarray) -> np.ndarray:
         """Return one of the tables' entries for these sites, shape (twirls, sites)."""
@@ -161,6 +173,7 @@ class Planner:
             np.vstack([nothing, *(twirls.after for twirls in self.sets)]),
             # A gate's sign is counted on its first qubit.
             np.vstack([nothing, *([twirls.negative, nothing] for twirls in self.sets)]),
+            all(twirls.complete or twirls is IDLE for twirls in self.sets),
         )
 
 
