@@ -8,6 +8,7 @@ nav:
       - passes.md
       - hardware.md
       - from-runtime.md
+      - sweeps.md
       - adaptive.md
       - dynamic.md
       - results.md

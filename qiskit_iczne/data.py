@@ -16,6 +16,8 @@ from scipy.sparse import csr_array
 Z, ZERO = 0b0001, 0b1001
 #: A skeleton runs from eigenstates of each axis. They are its bases.
 SKELETON_BASES = 3
+#: The job of a row that an earlier run sampled.
+NO_JOB = -1
 #: Coefficients beyond 2 to the power of plus or minus this are scaled for the analysis.
 _SAFE_EXPONENT = 20
 
@@ -160,6 +162,8 @@ class Settings:
         dynamic: Whether the circuit has a mid-circuit measurement, a reset or an ``if``.
         extrapolated_noise_factors: Where the fitted curve is asked for. None for the default.
         extrapolators: How many of Runtime's the user named. Each has a place in the results.
+        skeleton_owner: The PUB whose rows hold its skeleton, if that is another.
+        shots_elsewhere: What it paid for skeleton rows of that PUB, less what others paid for its.
     """
 
     method: str
@@ -180,6 +184,8 @@ class Settings:
     dynamic: bool = False
     extrapolated_noise_factors: tuple[float, ...] | None = None
     extrapolators: int = 1
+    skeleton_owner: int | None = None
+    shots_elsewhere: int = 0
 
     @property
     def has_skeleton(self) -> bool:
@@ -229,6 +235,7 @@ class Design:
         set_of: The PUB's shape: the parameter set of each entry.
         observable_of: The PUB's shape: the observable of each entry.
         exposure: Only a dynamic circuit has one.
+        recalled: Calibration and skeleton rows of earlier runs. Their `cycles` count those runs.
     """
 
     settings: Settings
@@ -237,6 +244,7 @@ class Design:
     set_of: np.ndarray
     observable_of: np.ndarray
     exposure: Exposure | None = None
+    recalled: Samples | None = None
 
     def with_factors(self, factors: tuple[float, ...], errors: tuple[float, ...]) -> Design:
         """Return the design with other noise factors and fold errors."""
@@ -284,7 +292,8 @@ class Samples:
     """One PUB's rows, in the order in which they ran. A row is one twirl of one circuit.
 
     Attributes:
-        sets: Shape (rows,): the parameter set. For calibration, the number of the pattern.
+        sets: Shape (rows,): the parameter set. For a skeleton, the one that paid for the row, and
+            for calibration the number of the pattern.
         kinds: Shape (rows,): a `CircuitKind`.
         factors: Shape (rows,): a key of `Settings.factors_of`.
         bases: Shape (rows,): the basis; 0 for inverted and calibration circuits.
@@ -301,8 +310,13 @@ class Samples:
     jobs: np.ndarray
     bits: np.ndarray
 
-    def __getitem__(self, rows: np.ndarray) -> Samples:
+    def __getitem__(self, rows: np.ndarray | slice) -> Samples:
         return Samples(*(column[rows] for column in vars(self).values()))
+
+
+def join_samples(parts: Iterable[Samples]) -> Samples:
+    """Return the rows of one part after those of another."""
+    return Samples(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 def group_by(*keys: np.ndarray) -> list[tuple[tuple[int, ...], np.ndarray]]:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from qiskit.circuit import CircuitInstruction
@@ -18,10 +19,12 @@ from .circuits.cache import FamilyCache
 from .exceptions import ICZNEWarning
 from .execution.job import ICZNEJob
 from .execution.modes import resolve_mode
+from .execution.reuser import Reuser, may_reuse
 from .execution.run import Run
 from .experiment.experiment import Experiment
 from .notices import event_notices, option_notices
 from .options import SAMPLER_OPTIONS, ICZNEOptions, coerce_options, in_own_terms, merge_options
+from .planning.memory import Memory
 from .planning.plan import Plan, make_plan
 
 logger = logging.getLogger(__name__)
@@ -64,6 +67,7 @@ class ICZNEEstimator(BaseEstimatorV2):
     ) -> None:
         self._mode = resolve_mode(mode, target)
         self._cache = FamilyCache()
+        self._memory = Memory()
         self._told: set[str] = set()
         self.last_job: ICZNEJob | None = None
         self._options = merge_options(self._mode.inherited, options)
@@ -72,7 +76,7 @@ class ICZNEEstimator(BaseEstimatorV2):
         return vars(self) | {"last_job": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_told": set()} | state)
+        self.__dict__.update({"_told": set(), "_memory": Memory()} | state)
 
     @property
     def options(self) -> ICZNEOptions:
@@ -115,10 +119,11 @@ class ICZNEEstimator(BaseEstimatorV2):
         self,
         pubs: Iterable[Any],
         precision: float | None,
-        numbers: Sequence[int] | None = None,
         *,
         for_any_sampler: bool = False,
+        **more: Any,
     ) -> Plan:
+        """Return the plan of a call. The further arguments are those of `make_plan`."""
         mode, options = self._mode, in_own_terms(self._options)
         share = for_any_sampler or mode.simulate is None
         plan = make_plan(
@@ -129,7 +134,7 @@ class ICZNEEstimator(BaseEstimatorV2):
             self._cache,
             mode.rules,
             share_jobs=share,
-            numbers=numbers,
+            **more,
         )
         notices = [*option_notices(self._options, mode), *plan.notices, *event_notices(plan, mode)]
         return replace(plan, notices=notices)
@@ -177,7 +182,10 @@ class ICZNEEstimator(BaseEstimatorV2):
                 "A dry run needs an IBM backend or session as the mode: this sampler would really "
                 "run. prepare(pubs) makes all of our own checks, and shows the cost."
             )
-        plan = self._plan(pubs, precision)
+        options, reuser = in_own_terms(self._options), None
+        if may_reuse(options) and not (dry_run and self._mode.on_service):
+            reuser = Reuser(self._memory, options, self._mode.for_run(self._options))
+        plan = self._plan(pubs, precision, recall=reuser and reuser.recall)
         if dry_run and self._mode.on_service:
             plan.designs[:] = [
                 replace(d, settings=replace(d.settings, dry_run=True)) for d in plan.designs
@@ -189,7 +197,10 @@ class ICZNEEstimator(BaseEstimatorV2):
         if unused and not self._mode.on_service and (names := ", ".join(unused)) not in self._told:
             logger.warning("The options %s apply on IBM's service only.", names)
             self._told.add(names)
-        return self._submit(plan)
+        job = self._submit(plan)
+        if reuser is not None:
+            job._on_result = partial(reuser.remember, plan.lookback)
+        return job
 
     def _submit(self, plan: Plan) -> ICZNEJob:
         mode = self._mode.in_open_session().for_run(plan.options)

@@ -27,12 +27,15 @@ class ICZNEJobError(QiskitError, RuntimeError):
     The finished parts are kept. `ICZNEJob.resume` runs the others.
 
     Attributes:
-        results: From `run_on_ray` only: each PUB's result, or None where it failed.
+        results: From Ray only: each PUB's result, or None where it failed.
+        jobs: From Ray only: the shares that finished.
     """
 
-    def __init__(self, message: str, results: list[Any] | None = None) -> None:
+    def __init__(
+        self, message: str, results: list[Any] | None = None, jobs: list[Any] | None = None
+    ) -> None:
         super().__init__(message)
-        self.results = results
+        self.results, self.jobs = results, jobs
 
     def __str__(self) -> str:
         return str(self.message)

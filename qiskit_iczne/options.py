@@ -103,6 +103,8 @@ class ICZNEOptions(_Options):
         adaptive: Sample in rounds until each mitigated value has the precision. Without
             `total_shots`, a parameter set spends at most 100N shots for each basis.
         drop_bursts: Leave out the stretches of a run in which the device went bad.
+        reuse_seconds: For so long, the default method reuses the readout calibration and the noise
+            scaling of an earlier call, and only checks them for drift. 0 turns that off.
         interleave: Let the circuits of a job take turns, which sends each several times. That
             guards against drift on a sampler that runs row by row. ``"auto"`` does so everywhere
             but on IBM's service, which mixes circuits by itself, and on local simulators.
@@ -134,6 +136,7 @@ class ICZNEOptions(_Options):
     total_shots: Count | None = None
     adaptive: bool = False
     drop_bursts: bool = False
+    reuse_seconds: Annotated[float, Field(ge=0, allow_inf_nan=False), _PLAIN] = 1800.0
     interleave: bool | Literal["auto"] = "auto"
     seed: Annotated[int, Field(ge=0), _PLAIN] | None = None
     limits: Limits = Limits()

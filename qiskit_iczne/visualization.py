@@ -51,7 +51,7 @@ class _Entry:
             raise TypeError(
                 f"Plots need the job, which holds the samples, not {type(job).__name__}."
             )
-        analyses = job._finished_rounds().analyses()
+        analyses = job._finished_rounds().rows()
         if not -len(analyses) <= pub < len(analyses):
             raise ValueError(f"pub={pub} is out of range: the job has {len(analyses)} PUB(s).")
         analysis, shape = analyses[pub], analyses[pub].design.set_of.shape
@@ -63,12 +63,9 @@ class _Entry:
             )
         except ValueError:
             raise ValueError(f"index={index} names no entry of a PUB of shape {shape}.") from None
-        for number, entries, observables in analysis.sets():
-            if flat in entries:
-                measured, column = (
-                    analysis.measure(number, observables)[0],
-                    entries.tolist().index(flat),
-                )
+        for each in analysis.sets():
+            if flat in each.entries:
+                measured, column = each.measured, each.entries.tolist().index(flat)
                 if len(measured.factors) > 1 and measured.observables.coefficients[[column]].nnz:
                     return cls(analysis.design, measured, column)
         raise ValueError("Nothing was extrapolated: no gate was folded, or the value is constant.")

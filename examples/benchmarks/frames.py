@@ -112,30 +112,31 @@ class Schedule:
             result[0, runs], result[1, runs] = a, b
         return result
 
-    def flips(self, unitaries: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Compare rows with a `reference` of shape (2, runs).
+    def flips(
+        self, unitaries: np.ndarray, rows: np.ndarray, reference: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Compare some rows with a `reference` of shape (2, runs).
 
         Returns:
-            Which rows are twirls of it, and the bits that each flips, shape (rows, clbits).
+            The rows that are twirls of it, and the bits that each flips, shape (rows, clbits).
         """
-        rows = unitaries.shape[2]
-        frames = np.zeros((1 + max(self.measured), rows), np.intp)
-        twirls = np.ones(rows, bool)
+        frames = np.zeros((1 + max(self.measured), len(rows)), np.intp)
         inverse = reference[0, :, None].conj(), -reference[1, :, None]
         for layer in self.layers:
-            qubits, runs = list(layer.runs), list(layer.runs.values())
+            qubits, runs = list(layer.runs), np.array([*layer.runs.values()], int)
             # Row · frame = new frame · reference, which holds for a Pauli only in a twirl.
-            framed = _product(unitaries[:, runs], _PAULI_COLUMNS[:, frames[qubits]])
+            framed = _product(unitaries[:, runs[:, None], rows], _PAULI_COLUMNS[:, frames[qubits]])
             a, b = _product(framed, (inverse[0][runs], inverse[1][runs]))
             one, x, y, z = (abs(part) > 3e-4 for part in (a.real, b.imag, b.real, a.imag))
-            twirls &= (one.view("u1") + x + y + z == 1).all(axis=0)
-            if not twirls.any():
-                break
             frames[qubits] = (x + 2 * y + 3 * z) & 3
+            twirls = (one.view("u1") + x + y + z == 1).all(axis=0)
+            rows, frames = rows[twirls], frames[:, twirls]
+            if not len(rows):
+                break
             for low, gate in layer.gates.items():
                 pairs = _images(*gate)[4 * frames[low + 1] + frames[low]]
                 frames[low + 1], frames[low] = pairs >> 2, pairs & 3
-        return twirls, np.isin(frames[self.measured].T, (1, 2))
+        return rows, np.isin(frames[self.measured].T, (1, 2))
 
 
 def _product(later: np.ndarray, earlier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -106,7 +106,8 @@ def iczne(
 ) -> Runs:
     """Run `ICZNEEstimator` with these options."""
     sampler = DeviceSampler(task.device, seed, burst)
-    estimator = ICZNEEstimator(sampler, options | {"total_shots": shots}, target=task.device.target)
+    own = {"total_shots": shots, "reuse_seconds": 0}  # Runs are to be independent.
+    estimator = ICZNEEstimator(sampler, options | own, target=task.device.target)
     results = []
     for estimator.options.seed in range(seed, seed + runs):
         with warnings.catch_warnings(action="ignore", category=ICZNEWarning):

@@ -72,12 +72,11 @@ class PauliDevice:
                 reference, strength = unitaries[:, :, left[0]].copy(), scale[left[0]]
                 simulated.append((reference, strength, self._source(schedule, reference, strength)))
             reference, strength, source = simulated[tried]
-            rows = left[scale[left] == strength]
-            twirls, flips = schedule.flips(unitaries[:, :, rows], reference)
-            if twirls.any():
-                drawn = source(twirls.sum() * shots, rng)[:, schedule.measured]
-                bits[rows[twirls]] = drawn.reshape(-1, *bits.shape[1:]) ^ flips[twirls, None]
-            left, tried = np.setdiff1d(left, rows[twirls]), tried + 1
+            rows, flips = schedule.flips(unitaries, left[scale[left] == strength], reference)
+            if len(rows):
+                drawn = source(len(rows) * shots, rng)[:, schedule.measured]
+                bits[rows] = drawn.reshape(-1, *bits.shape[1:]) ^ flips[:, None]
+            left, tried = np.setdiff1d(left, rows), tried + 1
         up, down = self.readout[schedule.measured].T.astype(np.float32)
         return bits ^ (rng.random(bits.shape, np.float32) < np.where(bits, down, up))
 

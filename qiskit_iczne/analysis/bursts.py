@@ -90,7 +90,9 @@ def find_bursts(samples: Samples) -> list[dict[str, Any]]:
     counts = np.bitwise_count(probes.bits).sum(axis=-1)
     flips, shots = counts.mean(axis=1), counts.shape[1]
     variances = (counts.var(axis=1) + 1 / shots) / max(shots - 1, 1)
-    keys = np.column_stack([probes.sets, probes.kinds, probes.bases])
+    keys = np.column_stack(
+        [probes.sets * (probes.kinds != CircuitKind.SKELETON), probes.kinds, probes.bases]
+    )
     circuits = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     # The echo, and each factor of the others, is judged by itself.
     witnesses = np.where(probes.kinds == CircuitKind.ECHO, 0, probes.factors + 1)

@@ -42,6 +42,19 @@ INVERTED_RATE_WIDTH = 0.7
 #: Terms share shots and gates, so all of them together count as at most so many independent ones.
 INDEPENDENT_TERMS = 8
 
+# What the parameter sets of a sweep learn from each other.
+
+#: So many sets are a crowd. Terms are one too, as far as the echo goes, from the second figure.
+FEWEST_SETS, FEWEST_TERMS = 4, 16
+#: The multiples of OTHERS that a term's sets may show, with their prior chances.
+OTHERS_SIZES = {0.15: 0.1, 0.4: 0.15, 1.0: 0.75}
+#: The chance that one set has the full OTHERS, whatever the rest show.
+OUTLIER_CHANCE = 0.05
+#: The multiples of OWN_RATE_WIDTH that they may show.
+RATE_SPREADS = (0.4, 1.0, 2.5)
+#: What planning expects of them: a multiple of OTHERS, and the width of the echo's ln k.
+EXPECTED_SIZE, EXPECTED_RATE_WIDTH = 0.7, 0.15
+
 # The noise at each factor, as ln(noise / factor).
 
 #: The prior chance that folding misses the factor on the device, on one axis alone, and on some

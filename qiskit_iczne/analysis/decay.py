@@ -1,7 +1,7 @@
-"""The default method's fit: the posterior of decay_model.py, summed over a grid of rates and bends.
+"""The default method's fit: the posterior of decay_model.py, on a grid of rates and models.
 
 At each point of the grid the model is a Gaussian process, and its posterior a linear solve. Arrays
-have the axes (terms, bends, rates, factors), or some of them.
+have the axes (terms, models, rates, factors), or some of them.
 """
 
 from __future__ import annotations
@@ -14,39 +14,17 @@ from scipy.special import log_ndtr
 from . import constants
 from .decay_model import Curve, outer
 from .fit import Fit, place_on_axis
+from .hierarchy import Evidence, Hierarchy
 from .measured import Measured
 from .noise_levels import noise_levels
-from .priors import log_student, normalized, widening_grid
-from .rates import RatePrior, rate_prior
+from .priors import widening_grid
+from .rates import rate_prior
 
 #: The grid of each term's ln k reaches this far from its prior's centre, in so many points.
 _REACH, _POINTS = 4.0, 45
-#: The offsets common to all terms that are tried, in units of their prior width.
-_COMMON = widening_grid(1.0, 8.0, 19)
 _MAX_RATE = 20.0
 #: A noise level: one for all terms, or an array with that of each.
 Level = float | np.ndarray
-
-
-def grid_chances(log_likelihood: np.ndarray, offsets: np.ndarray, prior: RatePrior) -> np.ndarray:
-    """Return the posterior of each term's grid, shape (terms, bends, rates).
-
-    `offsets` are its steps in ln k, shape (terms, rates). All terms together set the bend and the
-    common offset. Heavy tails leave each term's rate free to differ from the rest.
-    """
-    steps = np.gradient(offsets, axis=1)
-    common = prior.common_width[:, None] * _COMMON
-    # No width may be finer than the grids can show.
-    coarseness = steps.min(axis=1)[:, None] ** 2 + 2 * np.gradient(common, axis=1) ** 2
-    widths = np.sqrt(prior.own_width[:, None] ** 2 + coarseness / 6)[:, None]
-    density = log_student((offsets[..., None] - common[:, None]) / widths)
-    given_common = normalized(density + np.log(steps[..., None] / widths), axis=1)
-    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=(1, 2), keepdims=True))
-    evidence = likelihood @ given_common + 1e-300  # (terms, bends, common)
-    worth = min(1, constants.INDEPENDENT_TERMS / len(offsets))
-    shared = log_student(_COMMON) + np.log(np.gradient(_COMMON))
-    shared = normalized(shared + worth * np.log(evidence).sum(axis=0), axis=(0, 1))
-    return likelihood * (shared / evidence @ given_common.mT)
 
 
 def _information(shape: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -75,15 +53,13 @@ class TermValues:
     weights: np.ndarray
 
 
-class DecayFit:
-    """The fitted curves of one parameter set.
+class DecayGrid:
+    """One parameter set's likelihood at each point of the grid.
 
     Attributes:
         levels: The noise at each factor.
         prior: The prior on the rates.
-        rates: Shape (terms,): each term's posterior mean of k.
-        rate_deviations: Shape (terms,): the posterior deviation of its ln k.
-        noiseless: The terms at level 0.
+        evidence: What it says of all that a crowd has in common.
     """
 
     def __init__(self, measured: Measured) -> None:
@@ -96,8 +72,9 @@ class DecayFit:
         rates = np.minimum(prior.rate[:, None] * np.exp(offsets), _MAX_RATE)[:, None, :, None]
         # Each rate of the grid stands for its neighbourhood, in which the curve is linear in ln k.
         self._cell = np.gradient(offsets, axis=1)[:, None, :, None] / 2
-        bends = np.array(constants.BENDS[: 1 if prior.single.all() else None])[:, None, None]
-        curve = Curve(np.ones(1), rates, bends, prior.single[:, None, None, None])
+        hierarchy = Hierarchy.of(prior, of_sets=measured.crowd is not None)
+        bends, sizes = (part[:, None, None] for part in hierarchy.models)
+        curve = Curve(np.ones(1), rates, bends, prior.single[:, None, None, None], sizes)
         at, shot_noise = levels.mean[:, None, None], self._shot_noise[:, None, None]
         shape, scatter = curve.shape(at), np.diagonal(shot_noise, 0, -2, -1)
         information = _information(shape, scatter)
@@ -109,17 +86,12 @@ class DecayFit:
         self._inverse = np.linalg.inv(self._covariance(at) + noise)
         self._residuals = (self._inverse * signal[..., None, :]).sum(axis=-1)
         self._misfit = (self._residuals * signal).sum(axis=-1)
-        values, variances, _ = on_grid = self._on_grid(0.0)
+        values, variances, _ = self._at_zero = self._on_grid(0.0)
         log_likelihood = (np.linalg.slogdet(self._inverse)[1] - self._misfit) / 2
         # Jeffreys' prior on α. Without it, any value near zero would speak for a fast decay.
         log_likelihood += np.log(information) / 2 + _log_in_range(values, variances, prior.single)
-        self._chances = grid_chances(log_likelihood, offsets, prior)
-
-        by_rate = self._chances.sum(axis=1)
-        self.rates = (by_rate * rates[:, 0, :, 0]).sum(axis=1)
-        apart = offsets - (by_rate * offsets).sum(axis=1, keepdims=True)
-        self.rate_deviations = np.sqrt((by_rate * apart**2).sum(axis=1))
-        self.noiseless = self._posterior(0.0, *on_grid)
+        self._offsets = offsets
+        self.evidence = Evidence(hierarchy, log_likelihood, offsets, prior)
 
     def _covariance(self, levels: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         curve = self._curve
@@ -135,6 +107,36 @@ class DecayFit:
         variances = np.maximum(row[..., 0] - (gain * row[..., 1:]).sum(axis=-1), 1e-18)
         return (row[..., 1:] * self._residuals).sum(axis=-1), variances, gain
 
+
+class DecayFit(DecayGrid):
+    """The fitted curves of one parameter set.
+
+    Attributes:
+        rates: Shape (terms,): each term's posterior mean of k.
+        rate_deviations: Shape (terms,): the posterior deviation of its ln k.
+        noiseless: The terms at level 0.
+    """
+
+    def __init__(self, measured: Measured) -> None:
+        super().__init__(measured)
+        crowd = measured.crowd.evidence if measured.crowd else self.evidence.of_all_terms()
+        self._chances = self.evidence.chances(crowd)
+        by_rate, offsets = self._chances.sum(axis=1), self._offsets
+        self.rates = (by_rate * self._curve.rate[:, 0, :, 0]).sum(axis=1)
+        apart = offsets - (by_rate * offsets).sum(axis=1, keepdims=True)
+        self.rate_deviations = np.sqrt((by_rate * apart**2).sum(axis=1))
+        self.noiseless = self._posterior(0.0, *self._at_zero)
+
+    def _unseen_share(self) -> np.ndarray | float:
+        """Return the share of k that no number of sets can show.
+
+        A crowd has one skeleton, whose error would otherwise seem to average out.
+        """
+        if self._measured.crowd is None:
+            return constants.ASYMMETRY
+        top, variance = self.levels.mean[:, -1], self.levels.covariance[:, -1, -1]
+        return np.sqrt(constants.ASYMMETRY**2 + variance / (top - self.levels.mean[:, 0]) ** 2)
+
     def _average(self, on_grid: np.ndarray) -> np.ndarray:
         return np.einsum("tbr,tbr...->t...", self._chances, on_grid)
 
@@ -145,7 +147,7 @@ class DecayFit:
         apart = values - mean[:, None, None]
         # A change in the data moves each point's value, and also the chances of the points.
         weights = self._average(gain - apart[..., None] * self._residuals)
-        unseen = constants.ASYMMETRY * self.rates * mean * np.maximum(1 - level, 0)
+        unseen = self._unseen_share() * self.rates * mean * np.maximum(1 - level, 0)
         return TermValues(mean, self._average(variances + apart**2) + unseen**2, weights)
 
     def at(self, level: Level) -> Fit:

@@ -34,12 +34,14 @@ class Curve:
         rate: k.
         bend: ν.
         single: Whether the term is known to be exp(-k s) alone.
+        size: That of its other decays, as a multiple of `constants.OTHERS`.
     """
 
     value: np.ndarray
     rate: np.ndarray
     bend: np.ndarray
     single: np.ndarray
+    size: np.ndarray | float = 1.0
 
     def shape(self, levels: np.ndarray) -> np.ndarray:
         """Return h(s), the share of the term that is left."""
@@ -58,7 +60,9 @@ class Curve:
         """Return these rows of K(s, s'), the prior covariance: of α h, the bend, and the rest."""
         exponents = self.rate * levels
         sums = exponents[..., rows, None] + exponents[..., None, :]
-        others = ~self.single[..., None] * mean_decay(sums, constants.OTHERS_SPREAD)
+        others = (~self.single * self.size**2)[..., None] * mean_decay(
+            sums, constants.OTHERS_SPREAD
+        )
         return (
             outer(constants.VALUE_WIDTH * self.shape(levels), rows)
             + outer(constants.BEND_WIDTH * self.bending(levels), rows)

@@ -97,10 +97,12 @@ def mitigate(measured: Measured, method: str, burst: bool = False) -> Fit:
     fit.doubts["faulty_readout"] = unreadable(measured, method)
     shifts = measured.stds + 1e-5 * width < np.abs(coefficients @ measured.terms.m3_shift.T).T
     fit.doubts["m3_bias"] = shifts.any(axis=0)
-    ruler = measured.skeleton if method == "auto" and measured.skeleton else measured.inverted
+    ruler, layout = measured.inverted, measured.layout
+    if method == "auto" and measured.skeleton:
+        ruler, layout = measured.skeleton.bits, measured.skeleton.layout
     if ruler is not None and len(measured.factors) > 1 and method != "none":
         used = slice(-1, None) if method == "fidelity" else slice(None, len(measured.faulty))
-        spread = np.sqrt(measured.layout.variance(ruler.errors[:, used]))
+        spread = np.sqrt(layout.variance(ruler.errors[:, used]))
         fit.doubts["m3_bias"] |= (np.abs(ruler.m3_shift[:, used]) > spread + 1e-5).any()
     fit.doubts["burst"] = burst & (stds > 0)
     if measured.settings.shot_cap is not None and method != "none":

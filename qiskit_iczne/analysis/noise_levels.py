@@ -69,14 +69,15 @@ class _Ruler:
     def __init__(self, measured: Measured) -> None:
         if measured.skeleton is not None:
             self.factors = np.array([*measured.settings.factors_of(CircuitKind.SKELETON).values()])
-            bits, self.bases, self._bend = measured.skeleton, SKELETON_BASES, 0.0
+            bits, self._layout = measured.skeleton.bits, measured.skeleton.layout
+            self.bases, self._bend = SKELETON_BASES, 0.0
         else:
             assert measured.inverted is not None
             self.factors = measured.factors
-            bits, self.bases, self._bend = measured.inverted, 1, constants.RULER_BEND
+            bits, self._layout = measured.inverted, measured.layout
+            self.bases, self._bend = 1, constants.RULER_BEND
         count = self.bases * len(measured.faulty)
         self._z, self._errors = bits.values[:, :count], bits.errors[:, :count]
-        self._layout = measured.layout
         self.ratios = self.factors[1:] / self.factors[0]
 
     def posterior(self, cones: np.ndarray, usual: _Miss, chance: float) -> _Miss:
@@ -147,6 +148,15 @@ def noise_levels(measured: Measured, miss_chance: float = constants.MISS_CHANCE)
 
     All qubits together give the device's miss. A light cone follows it unless its own bits differ.
     """
+    if measured.skeleton is None:
+        return _noise_levels(measured, miss_chance)
+    known, key = measured.skeleton.levels, (measured.cones.tobytes(), miss_chance)
+    if key not in known:
+        known[key] = _noise_levels(measured, miss_chance)
+    return known[key]
+
+
+def _noise_levels(measured: Measured, miss_chance: float) -> NoiseLevels:
     ruler, usable = _Ruler(measured), ~measured.faulty
     device = _device_miss(ruler, usable, miss_chance)
     packed = np.packbits(measured.cones & usable, axis=1)

@@ -51,24 +51,54 @@ def echo_widths(
     return np.hypot(common, turn), np.hypot(constants.OWN_RATE_WIDTH * ~single, turn / 3)
 
 
-def echo_rate(z: np.ndarray, std: np.ndarray, predicted: float) -> tuple[np.ndarray, np.ndarray]:
+def echo_rate(
+    z: np.ndarray,
+    std: np.ndarray,
+    predicted: np.ndarray | float,
+    width: np.ndarray | float = constants.PREDICTION_WIDTH,
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the posterior mean and deviation of ln k, from measured values z of exp(-2k)."""
     least, most = np.exp(-2 * np.exp(_LOG_RATES[[-1, 0]]))
     nearby = np.log(-np.log(np.clip(z[:, None] + std[:, None] * _NEARBY, least, most)) / 2)
-    grid = np.sort(np.hstack([nearby, np.tile(_LOG_RATES, (len(z), 1))]))
+    centre, width = (np.broadcast_to(part, z.shape)[:, None] for part in (np.log(predicted), width))
+    narrow = [centre + width * _NEARBY] if width.min() < constants.PREDICTION_WIDTH else []
+    grid = np.sort(np.hstack([nearby, np.tile(_LOG_RATES, (len(z), 1)), *narrow]))
     misfit = ((np.exp(-2 * np.exp(grid)) - z[:, None]) / std[:, None]) ** 2
-    prior = log_student((grid - np.log(predicted)) / constants.PREDICTION_WIDTH)
+    prior = log_student((grid - centre) / width)
     weights = normalized(prior - misfit / 2 + np.log(np.gradient(grid, axis=1) + 1e-300))
     mean = (weights * grid).sum(axis=1)
     return mean, np.sqrt((weights * (grid - mean[:, None]) ** 2).sum(axis=1))
 
 
-def _from_echo(measured: Measured, profile: Profile, miss: np.ndarray | float) -> RatePrior:
+def read_echo(
+    measured: Measured,
+    predicted: np.ndarray | float,
+    width: np.ndarray | float = constants.PREDICTION_WIDTH,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `echo_rate` of each of a set's terms."""
     assert measured.echo is not None
     mixed = measured.observables.mixed_values
     z = (measured.echo.values[0] - mixed) / (1 - mixed)
     std = np.sqrt(measured.layout.variance(measured.echo.errors[0])) / (1 - mixed)
-    log_rate, deviation = echo_rate(z, std, profile.rate)
+    return echo_rate(z, std, predicted, width)
+
+
+def echo_crowd(log_rates: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    """Return the centre of the rates along the first axis, and the width of their logarithms.
+
+    That is their scatter beyond their own errors, and never much less than those.
+    """
+    errors = (deviations**2).mean(axis=0)
+    scatter = np.maximum(log_rates.var(axis=0, ddof=1) - errors, 0)
+    width = np.sqrt(scatter + errors * max(1 / 4, 2 / len(log_rates) ** 0.5))
+    return np.array([np.exp(log_rates.mean(axis=0)), width])
+
+
+def _from_echo(measured: Measured, profile: Profile, miss: np.ndarray | float) -> RatePrior:
+    crowd = measured.crowd.echo if measured.crowd else None
+    if crowd is None and len(measured.cones) >= constants.FEWEST_TERMS:
+        crowd = echo_crowd(*read_echo(measured, profile.rate))
+    log_rate, deviation = read_echo(measured, *([profile.rate] if crowd is None else crowd))
     # A projector is a sum of Paulis, and readout errors that stay in are no decay at all.
     exact = profile.clifford and measured.settings.readout != "none"
     single = measured.observables.is_pauli & exact

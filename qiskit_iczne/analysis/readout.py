@@ -93,8 +93,8 @@ class Calibration:
         return cls(np.zeros((width, 2)), np.zeros((width, 2)), np.zeros(width, bool))
 
     @classmethod
-    def measure(cls, samples: Samples, width: int, *, m3: bool) -> Calibration:
-        """Estimate the errors from the calibration rows of `samples`."""
+    def measure(cls, samples: Samples, width: int, *, m3: bool, drift: float = 0.0) -> Calibration:
+        """Estimate the errors from calibration rows. They may since have moved by `drift` of them."""
         rows = samples[samples.kinds == CircuitKind.CALIBRATION]
         prepared = calibration_patterns(rows.sets, width)
         shots = rows.bits.shape[1]
@@ -107,6 +107,7 @@ class Calibration:
         # A sampler that reuses its seed repeats errors at the same position in every row.
         by_position = (wrong / count).var(axis=0) / max(shots - 1, 1)
         stds = np.sqrt(np.where(by_position > 2 * variance, by_position, variance))
+        stds = np.hypot(stds, drift * flips)
         faulty = 1 - flips.sum(axis=1) < np.maximum(MIN_CONTRAST, 4 * np.hypot(*stds.T))
         return cls(flips * ~faulty[:, None], stds * ~faulty[:, None], faulty, m3)
 

@@ -5,22 +5,19 @@ from __future__ import annotations
 import copy
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from operator import itemgetter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from qiskit.primitives import DataBin, PrimitiveResult, PubResult
 from qiskit_ibm_runtime.results import EstimatorPubResult
 
-from ..data import CircuitKind, Design, Samples, Settings, group_by
-from .bursts import find_bursts
+from ..data import Settings
 from .diagnostics import REASONS
 from .fit import Fit
-from .measured import Measured, Meter
+from .measured import Measured
 from .methods import mitigate
-from .readout import Calibration
-from .shot_bursts import ShotBurst, describe, without_shot_bursts
+from .rows import PubRows
 from .strength import error_strength
 
 logger = logging.getLogger(__name__)
@@ -78,88 +75,10 @@ def primitive_result(results: Sequence[PubResult]) -> PrimitiveResult:
 
 
 class PubAnalysis:
-    """One PUB's samples, calibrated and with bursts found.
+    """The fits of one PUB's parameter sets."""
 
-    Args:
-        design: What was asked for. Its settings choose the readout correction.
-        samples: The PUB's rows.
-        calibration: The rows that hold its calibration, if it has one.
-        shot_bursts: The bursts within each job of the run.
-    """
-
-    def __init__(
-        self,
-        design: Design,
-        samples: Samples,
-        calibration: Samples | None,
-        shot_bursts: Mapping[int, Sequence[ShotBurst]],
-    ) -> None:
-        self.design = design
-        self._samples = samples[samples.kinds != CircuitKind.CALIBRATION]
-        self._calibration_rows = calibration
-        self._rows = {key[0]: rows for key, rows in group_by(self._samples.sets)}
-        self._entries = design.entries_by_set()
-        self._meter: Meter | None = None
-        self._shot_bursts = shot_bursts
-        whole = find_bursts(without_shot_bursts(self._samples, shot_bursts))
-        self._bad_cycles = [cycle for burst in whole for cycle in burst["cycles"]]
-        self.bursts = sorted(
-            [*whole, *describe(self._samples, shot_bursts)], key=itemgetter("start")
-        )
-
-    @property
-    def calibration_shots(self) -> int:
-        """The shots behind the readout calibration."""
-        rows = self._calibration_rows
-        return 0 if rows is None else len(rows.bits) * rows.bits.shape[1]
-
-    def _calibrate(self) -> Calibration:
-        settings = self.design.settings
-        if self._calibration_rows is None or settings.readout == "none":
-            return Calibration.perfect(len(settings.qubits))
-        rows = without_shot_bursts(
-            self._calibration_rows, self._shot_bursts if settings.drop_bursts else {}
-        )
-        return Calibration.measure(rows, len(settings.qubits), m3=settings.readout == "m3")
-
-    def sets(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Yield each sampled parameter set, its flat entries, and their observables."""
-        for number, entries in self._entries.items():
-            if number in self._rows:
-                yield number, entries, self.design.observable_of.ravel()[entries]
-
-    def spent(self, number: int) -> int:
-        """Return the shots that a parameter set has spent."""
-        return len(self._rows[number]) * self.design.settings.shots_per_twirl
-
-    def shots(self, number: int) -> list[tuple[tuple[int, ...], int]]:
-        """Return each kind, factor and basis of a parameter set, with its shots."""
-        samples, rows = self._samples, self._rows[number]
-        circuits = group_by(samples.kinds[rows], samples.factors[rows], samples.bases[rows])
-        return [(key, len(where) * self.design.settings.shots_per_twirl) for key, where in circuits]
-
-    def measure(self, number: int, observables: np.ndarray) -> tuple[Measured, bool]:
-        """Return a parameter set's values, and whether they include a burst."""
-        self._meter = self._meter or Meter(self.design, self._calibrate())
-        samples = self._samples[self._rows[number]]
-        if not self.design.settings.drop_bursts:
-            hit = np.isin(samples.cycles, self._bad_cycles) | np.isin(
-                samples.jobs, [*self._shot_bursts]
-            )
-            return self._meter.measure(samples, observables), bool(hit.any())
-        clean = self._without_bad_cycles(samples)
-        samples = without_shot_bursts(samples if clean is None else clean, self._shot_bursts)
-        return self._meter.measure(samples, observables), clean is None
-
-    def _without_bad_cycles(self, samples: Samples) -> Samples | None:
-        """Return the rows of the good cycles, or None if that leaves a circuit without any."""
-        bad = np.isin(samples.cycles, self._bad_cycles)
-        for (kind, *_), rows in group_by(samples.kinds, samples.factors, samples.bases):
-            if bad[rows].all():
-                if kind != CircuitKind.INVERTED or not self.design.settings.has_skeleton:
-                    return None
-                bad[rows] = False  # These few rows give P0, which the default fit does not use.
-        return samples[~bad]
+    def __init__(self, rows: PubRows) -> None:
+        self.rows, self.design = rows, rows.design
 
     def result(self, method: str) -> PubResult:
         """Fit every parameter set. One that fails gives NaN and a reason."""
@@ -174,19 +93,20 @@ class PubAnalysis:
 
         doubts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(size, bool))
         details: dict[str, Any] = {"shots": 0}
-        for number, entries, observables in self.sets():
+        for each in self.rows.sets():
+            number, entries = each.number, each.entries
             if settings.dry_run:
                 for field in data.values():
                     field[entries] = np.nan
                 doubts["dry_run"][entries] = True
                 continue
             try:
-                measured, burst = self.measure(number, observables)
+                measured = each.measured
                 store(_sampled_fields(measured), entries, measured.scales)
                 if measured.inverted is not None and method != "standard":
                     data["p0"][entries] = np.clip(measured.inverted.values[:, -1], 0, 1)
                 details["qubits"] = np.array(settings.qubits)[measured.faulty].tolist()
-                fit = mitigate(measured, method, burst)
+                fit = mitigate(measured, method, each.burst)
                 if not np.isfinite([fit.values, fit.variances]).all():
                     raise FloatingPointError("The fit is not finite.")
                 store(_fitted_fields(fit, settings), entries, measured.scales)
@@ -201,7 +121,7 @@ class PubAnalysis:
                 doubts[code][entries] = doubt
             if settings.shot_cap is not None:
                 shortfall = fit.variances / measured.precisions**2
-                needed = max(self.spent(number) * shortfall.max(), settings.shots_needed)
+                needed = max(self.rows.spent(number) * shortfall.max(), settings.shots_needed)
                 details["shots"] = max(details["shots"], int(float(f"{needed:.2g}")))
 
         constants = design.observables.constants[design.observable_of.ravel()]
@@ -222,8 +142,10 @@ class PubAnalysis:
         metadata = {
             "target_precision": settings.precision,
             "shots": settings.shots,
-            "total_shots": len(self._samples.bits) * settings.shots_per_twirl,
-            "calibration_shots": self.calibration_shots,
+            "total_shots": self.rows.total_shots,
+            "calibration_shots": self.rows.calibration_shots,
+            "skeleton_shots": self.rows.skeleton_shots,
+            "reused_shots": self.rows.reused_shots,
             "shots_per_twirl": settings.shots_per_twirl,
             "method": method,
             "readout": settings.readout,
@@ -231,7 +153,7 @@ class PubAnalysis:
             "qubits": list(settings.qubits),
             "circuit_metadata": copy.deepcopy(settings.circuit_metadata),
             "resilience": {} if method == "none" else {"zne": _zne_metadata(settings, method)},
-            "bursts": self.bursts,
+            "bursts": self.rows.bursts,
             "reasons": [
                 {
                     "code": code,

@@ -63,6 +63,16 @@ class LayeredFamily(Family):
         bare = {step: self._bare(step) for step in {s for layer in layers for s in layer.steps}}
         return [Layer([], [bare[step] for step in layer.steps]) for layer in layers if layer.steps]
 
+    @cached_property
+    def layout(self) -> Hashable:
+        """What is equal for circuits that have the same skeleton, whatever their other gates."""
+
+        def content(step: Step) -> Hashable:
+            ops = step.ops if isinstance(step, Wait) else [step]
+            return step.qubits, *(op.signature for op in ops)
+
+        return tuple(frozenset(map(content, layer.steps)) for layer in self.skeleton), self.style
+
     def _unconditional(self, layer: Layer) -> list[Layer]:
         """Return a layer, or in place of an ``if`` the layers of its gates."""
         if layer.branch is None:

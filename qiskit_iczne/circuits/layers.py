@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 
 import numpy as np
+from qiskit.circuit.library import SGate, SXdgGate, SXGate
 
 from ..passes.fold import fold_branches, foldable
 from ..passes.gate_set import GateSet
@@ -182,9 +183,24 @@ class LayerInverter:
         key = tuple(steps)
         if key not in self._known:
             waits = [Wait(step.qubits, step.ops[::-1]) for step in steps if isinstance(step, Wait)]
-            ops, _ = self._inverter.circuit([step for step in steps if isinstance(step, Op)])
+            ops = [op for step in steps[::-1] if isinstance(step, Op) for op in self._gate(step)]
             self._known[key] = [Layer([], waits)] if waits else read_layers(ops, self.gates)
         return self._known[key]
+
+    def _gate(self, op: Op) -> list[Op]:
+        """Return a gate's inverse, whose noise should hurt a Pauli as much as the gate's own does.
+
+        ECR turns X into Y on its first qubit and Y into Z on its second, so a second one would meet
+        other errors than the first. Between quarter turns it meets the same, as a CX or CZ does.
+        """
+        if op.name != "ecr" or not op.item.is_standard_gate():
+            return self._inverter.gate(op)[0]
+        first, second = op.qubits
+        s, sx, sxdg = (
+            self.gates.one_qubit(gate.to_matrix(), qubit)[0]
+            for gate, qubit in ((SGate(), first), (SXGate(), second), (SXdgGate(), second))
+        )
+        return [*s, *sx, op, *s, *sxdg]
 
     def circuit(self, layers: Sequence[Layer]) -> list[Layer]:
         """Return the mirror image of the layers, in which each qubit waits in the same states."""

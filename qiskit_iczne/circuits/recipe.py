@@ -62,12 +62,14 @@ class Source:
         values: Shape (sets, parameters).
         seed: Fixes its twirls and simulated samples.
         calibration_seed: The same for its calibration, which does not depend on the circuit.
+        skeleton_seed: The same for its skeleton, where that is shared or reused.
     """
 
     circuit: QuantumCircuit
     values: np.ndarray
     seed: int
     calibration_seed: int
+    skeleton_seed: int | None = None
 
 
 @dataclass
@@ -99,6 +101,8 @@ class Recipe:
         """Return the seed that a template's blocks share within one round."""
         calibrates = block.kind is CircuitKind.CALIBRATION
         base = self.source.calibration_seed if calibrates else self.source.seed
+        if block.kind is CircuitKind.SKELETON:
+            base = self.source.skeleton_seed or base
         variant = [block.variant] if block.variant else []
         return derive_seed(base, block.round, block.factor, -block.kind, *variant)
 
@@ -136,6 +140,8 @@ class Recipe:
             template = self.template(design, kind, factor, variant)
             sets = np.concatenate([blocks[i].sets for i in members])
             bases = np.concatenate([blocks[i].bases for i in members])
+            if kind is CircuitKind.SKELETON:  # It is the same for every set.
+                sets = np.zeros_like(sets)
             rng = np.random.default_rng([self.seed_of(blocks[members[0]]), salt])
             drawn = template.sites.sample(len(sets), rng) * self.options.twirl
             drawn = self._repeated(drawn, design, blocks[members[0]], np.array([sets, bases]))

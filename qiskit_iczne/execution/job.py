@@ -8,6 +8,7 @@ import os
 import threading
 import time
 import uuid
+from collections.abc import Callable
 from datetime import datetime
 from functools import partial
 from typing import Any
@@ -92,6 +93,7 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
         self._attempt: _Attempt | None = None
         self._lock = threading.Lock()
         self._warned = False
+        self._on_result: Callable[[Ledger, PrimitiveResult], None] = lambda *_: None
         self._copies = SavedCopies(run, self.job_id())
 
     def __repr__(self) -> str:
@@ -133,6 +135,8 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
         with self._lock:
             first, self._warned = not self._warned, True
         if first:
+            # Here, and not when samples come in, so that a seeded program repeats exactly.
+            self._on_result(self._run.ledger, result)
             warn_if_unreliable(result, stacklevel=2)
         return result
 

@@ -94,6 +94,17 @@ class Mode:
         run_options = self.simulate.run_options | ({} if noise is None else {"noise_model": noise})
         return replace(self, simulate=AerRunner(self.simulate.backend, run_options))
 
+    def noise_state(self) -> object:
+        """Return what changes if a simulator is given other noise, or its target other errors."""
+        if not isinstance(self.simulate, AerRunner):
+            return None
+        noise, backend = self.simulate.run_options.get("noise_model"), self.simulate.backend
+        if isinstance(backend, AerSimulator):
+            noise = self.simulate.given_noise
+            return id(noise), str(noise)
+        errors = backend.target.get("measure", {}).values()
+        return id(noise), [getattr(properties, "error", None) for properties in errors]
+
     def twirl_variance(self, circuit: QuantumCircuit) -> TwirlVariance:
         """Return about how much a circuit's twirls differ, which is known only on a simulator."""
         if isinstance(self.simulate, AerRunner):

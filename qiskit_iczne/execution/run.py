@@ -23,6 +23,7 @@ from ..experiment.ledger import Ledger
 from ..options import ICZNEOptions
 from ..planning.adaptive import plan_round
 from ..planning.plan import Plan, restore_recipe
+from ..planning.reuse import plan_after_drift
 from ..planning.schedule import schedule
 from . import network, service
 from .modes import Mode, resolve_mode
@@ -81,7 +82,7 @@ class Run:
         ledger, name = Ledger(list(plan.designs)), getattr(mode.backend, "name", None)
         run = cls(ledger, plan.options, sources.copy, name, mode.calibration_id, mode, plan.recipes)
         run.created = datetime.now().astimezone()
-        run.complete = run.dry_run or not plan.options.adaptive
+        run.complete = run.dry_run or not (plan.options.adaptive or run.reuses)
         run.add_round(experiment._ledger.blocks, experiment._block_pubs)
         return run
 
@@ -89,6 +90,11 @@ class Run:
     def dry_run(self) -> bool:
         """Whether the service is only to check the jobs."""
         return any(design.settings.dry_run for design in self.ledger.designs)
+
+    @property
+    def reuses(self) -> bool:
+        """Whether it rests on rows of earlier runs."""
+        return any(design.recalled is not None for design in self.ledger.designs)
 
     @property
     def patience(self) -> float:
@@ -254,12 +260,17 @@ class Run:
         return error
 
     def next_round(self) -> None:
-        """Plan and submit an adaptive run's next round, or mark the run complete."""
-        count, recipes = len(self.ledger.blocks), self._recipes()
-        designs, orders = plan_round(self.ledger.analyses(), self.ledger.blocks, recipes)
-        rules = self._mode().rules(self.options)
-        blocks = schedule(orders, recipes, designs, rules, self.ledger.blocks)
-        pubs = build_pubs(blocks, designs, recipes)
+        """Submit the round that the precision or drift calls for, or mark the run complete."""
+        ledger, count = self.ledger, len(self.ledger.blocks)
+        if self.options.adaptive:
+            designs, orders = plan_round(ledger.rows(), ledger.blocks, self._recipes())
+        else:
+            designs, orders = plan_after_drift(ledger.designs, ledger.histories())
+        blocks, pubs = [], []
+        if orders:
+            rules = self._mode().rules(self.options)
+            blocks = schedule(orders, self._recipes(), designs, rules, ledger.blocks)
+            pubs = build_pubs(blocks, designs, self._recipes())
         with self._submitting():
             with self.lock:
                 if self.cancelled or len(self.ledger.blocks) != count:

@@ -19,7 +19,18 @@ from scipy.sparse import csr_array
 from .._version import __version__
 from ..analysis.results import field_shapes, primitive_result
 from ..circuits.recipe import Source
-from ..data import Block, CircuitKind, Design, Exposure, Observables, Profile, Settings
+from ..data import (
+    NO_JOB,
+    Block,
+    CircuitKind,
+    Design,
+    Exposure,
+    Observables,
+    Profile,
+    Samples,
+    Settings,
+    group_by,
+)
 from ..experiment.ledger import Ledger
 from ..older_releases import FIELDS_OF_FORMAT_1, block_of_format_1
 from ..options import ICZNEOptions
@@ -91,7 +102,11 @@ def _integers(parts: Any) -> np.ndarray:
 def _design_members(design: Design) -> dict[str, np.ndarray]:
     observables, matrix = design.observables, design.observables.coefficients.tocoo()
     exposure = {} if design.exposure is None else vars(design.exposure)
-    return {f"exposure_{name}": array.astype("<f8") for name, array in exposure.items()} | {
+    optional = {f"exposure_{name}": array.astype("<f8") for name, array in exposure.items()}
+    if (rows := design.recalled) is not None:
+        table = np.column_stack([rows.cycles, rows.kinds, rows.factors, rows.sets, rows.bases])
+        optional |= {"recalled_rows": table.astype("<i8"), "recalled_bits": rows.bits}
+    return optional | {
         "terms": observables.terms,
         "bases": observables.bases.astype("<i8"),
         "coefficients": matrix.data.astype("<f8"),
@@ -192,14 +207,15 @@ def _plausible(profile: Profile | None) -> bool:
     )
 
 
-def _read_design(members: Members, prefix: str, settings: Settings, pubs: int) -> Design:
+def _read_design(members: Members, prefix: str, settings: Settings, index: int) -> Design:
     factors, width = settings.noise_factors, len(settings.qubits)
     if not 0 < settings.shots_per_twirl < _MAX_INDEX:
         raise members.damaged(f"it claims an absurd size of {settings.shots_per_twirl} shots")
     if (
         not 0 < len(factors) == len(set(factors)) == len(settings.fold_errors)
         or not all(1 <= factor < math.inf for factor in factors)
-        or settings.calibration not in (None, *range(pubs))
+        or settings.calibration not in (None, *range(index + 1))
+        or settings.skeleton_owner not in (None, *range(index))
         or not _plausible(settings.profile)
         or not all(0 <= factor < math.inf for factor in settings.curve_factors)
         or not 0 < settings.extrapolators < 100
@@ -226,7 +242,23 @@ def _read_design(members: Members, prefix: str, settings: Settings, pubs: int) -
         shapes = {"readings": terms.shape, "others": (len(terms),), "reported": (width,)}
         arrays = {n: members.array(f"{prefix}exposure_{n}", "<f8", s) for n, s in shapes.items()}
         exposure = Exposure(**arrays)
-    return Design(settings, observables, cones, set_of, observable_of, exposure)
+    recalled = _read_recalled(members, prefix, settings)
+    return Design(settings, observables, cones, set_of, observable_of, exposure, recalled)
+
+
+def _read_recalled(members: Members, prefix: str, settings: Settings) -> Samples | None:
+    if f"{prefix}recalled_rows.npy" not in members:
+        return None
+    runs, kinds, factors, sets, bases = members.indices(
+        f"{prefix}recalled_rows", 0, _MAX_INDEX, (None, 5)
+    ).T
+    shape = len(runs), settings.shots_per_twirl, -(-len(settings.qubits) // 8)
+    bits = members.array(f"{prefix}recalled_bits", "u1", shape)
+    for (kind, factor), _ in group_by(kinds, factors):
+        shared = kind in (CircuitKind.CALIBRATION, CircuitKind.SKELETON)
+        if not shared or factor not in settings.factors_of(CircuitKind(kind)):
+            raise members.damaged("a recalled row belongs to no circuit")
+    return Samples(sets, kinds, factors, bases, runs, np.full(len(runs), NO_JOB), bits)
 
 
 def _read_blocks(members: Members, designs: list[Design], version: int) -> list[Block]:
@@ -269,7 +301,7 @@ def read(path: str | os.PathLike[str] | io.BytesIO) -> tuple[Run, str]:
     members = Members(path)
     manifest, options = _read_manifest(members, path)
     pubs = {f"pub{i}/": pub for i, pub in enumerate(manifest.pubs)}
-    designs = [_read_design(members, key, pub.settings, len(pubs)) for key, pub in pubs.items()]
+    designs = [_read_design(members, key, pubs[key].settings, i) for i, key in enumerate(pubs)]
     ledger = Ledger(designs, _read_blocks(members, designs, manifest.version))
     listed = [index for part in manifest.parts for index in part.blocks]
     if listed != list(range(len(ledger.blocks))) or not all(part.blocks for part in manifest.parts):

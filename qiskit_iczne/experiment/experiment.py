@@ -136,8 +136,11 @@ class Experiment:
         """Return the cost in a few lines: circuits, shots and estimated QPU time."""
         templates = {id(pub.circuit) for pub in self.sampler_pubs}
         rows = sum(pub.size for pub in self.sampler_pubs)
+        terms = sum(len(design.observables.terms) for design in self._ledger.designs)
+        bases = sum(design.observables.num_bases for design in self._ledger.designs)
         lines = [
             f"IC-ZNE experiment: {len(self._ledger.designs)} PUB(s), {len(self.batches)} job(s)",
+            f"  terms: {terms:,}, measured in {bases:,} bases",
             f"  circuits: {len(templates):,}, run as {rows:,} twirls",
             f"  shots: {self.total_shots:,}, of which {self.calibration_shots:,} calibrate readout",
             f"  estimated QPU time: {self.estimated_seconds:,.0f} s",

@@ -12,9 +12,10 @@ from qiskit.primitives import BitArray, PrimitiveResult
 
 from ..analysis.readout import choose_readout, has_m3
 from ..analysis.results import PubAnalysis, primitive_result
+from ..analysis.rows import PubRows
 from ..analysis.shot_bursts import find_shot_bursts
 from ..circuits.slot_circuit import result_register
-from ..data import Block, CircuitKind, Design, Samples
+from ..data import NO_JOB, Block, CircuitKind, Design, Samples, group_by, join_samples
 from ..older_releases import upgrade_block
 from ..options import ICZNEOptions
 from ..planning.checks import check_method
@@ -128,36 +129,46 @@ class Ledger:
             np.concatenate([nothing, *(self.bits[i] for i in indices)]),
         )
 
-    def analyses(
-        self, readout: str | None = None, drop_bursts: bool | None = None
-    ) -> list[PubAnalysis]:
-        """Return each PUB's analysis, optionally with other settings than it was run with."""
+    def samples(self) -> list[Samples]:
+        """Return each PUB's rows."""
         own: list[list[int]] = [[] for _ in self.designs]
-        calibrations: list[list[int]] = [[] for _ in self.designs]
         for index, block in enumerate(self.blocks):
-            (calibrations if block.kind is CircuitKind.CALIBRATION else own)[block.pub].append(
-                index
-            )
-        calibration = [self._samples(pub, indices) for pub, indices in enumerate(calibrations)]
-        samples = [self._samples(pub, indices) for pub, indices in enumerate(own)]
+            own[block.pub].append(index)
+        return [self._samples(pub, indices) for pub, indices in enumerate(own)]
+
+    def histories(self) -> list[Samples]:
+        """Return each PUB's calibration and skeleton rows, after those that it recalled.
+
+        Their `cycles` count the runs, and they belong to no job.
+        """
+        histories = []
+        for design, rows in zip(self.designs, self.samples(), strict=True):
+            rows = rows[np.isin(rows.kinds, (CircuitKind.CALIBRATION, CircuitKind.SKELETON))]
+            recalled, runs = design.recalled or rows[:0], np.zeros_like(rows.cycles)
+            for (kind,), where in group_by(recalled.kinds):
+                runs[rows.kinds == kind] = recalled.cycles[where].max() + 1
+            rows = replace(rows, cycles=runs, jobs=np.full_like(runs, NO_JOB))
+            histories.append(join_samples([recalled, rows]))
+        return histories
+
+    def rows(self, readout: str | None = None, drop_bursts: bool | None = None) -> list[PubRows]:
+        """Return each PUB's rows for analysis, optionally with other settings than it ran with."""
+        samples = self.samples()
         widths = (len(design.settings.qubits) for design in self.designs)
         bursts = find_shot_bursts(zip(samples, widths, strict=True))
-        analyses = []
-        for pub, design in enumerate(self.designs):
-            settings, owner = design.settings, design.settings.calibration
+        pubs: list[PubRows] = []
+        for design, own in zip(self.designs, samples, strict=True):
+            settings = design.settings
             if readout is not None:
-                if readout != "none" and owner is None and own[pub]:
+                if readout != "none" and settings.calibration is None and len(own.sets):
                     raise ValueError(f"readout={readout!r} needs a calibration, and none was run.")
                 settings = replace(settings, readout=choose_readout(readout, len(settings.qubits)))
             elif settings.readout == "m3":  # The run may have been saved on another machine.
                 settings = replace(settings, readout="m3" if has_m3() else "tensored")
             if drop_bursts is not None:
                 settings = replace(settings, drop_bursts=drop_bursts)
-            rows = None if owner is None else calibration[owner]
-            analyses.append(
-                PubAnalysis(replace(design, settings=settings), samples[pub], rows, bursts)
-            )
-        return analyses
+            pubs.append(PubRows(replace(design, settings=settings), own, bursts, pubs))
+        return pubs
 
     def analyze(
         self, method: str | None = None, readout: str | None = None, drop_bursts: bool | None = None
@@ -169,6 +180,6 @@ class Ledger:
         methods = [chosen.get("method", design.settings.method) for design in self.designs]
         for design, name in zip(self.designs, methods, strict=True):
             check_method(name, design)
-        analyses = self.analyses(chosen.get("readout"), chosen.get("drop_bursts"))
+        analyses = map(PubAnalysis, self.rows(chosen.get("readout"), chosen.get("drop_bursts")))
         pairs = tracked(zip(analyses, methods, strict=True), "Analysing", len(methods))
         return primitive_result([analysis.result(name) for analysis, name in pairs])

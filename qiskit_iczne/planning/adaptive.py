@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..analysis.results import PubAnalysis
+from ..analysis.rows import PubRows
 from ..circuits.recipe import Recipe
 from ..data import Block, CircuitKind, Design, Settings
 from .allocation import Allocation, allocate, forecast
@@ -86,7 +86,7 @@ def _choose_factors(
 
 
 def _extra_rows(
-    have: Mapping[Circuit, int], wanted: Mapping[Circuit, float], each: int, room: int
+    have: Mapping[Circuit, float], wanted: Mapping[Circuit, float], each: int, room: int
 ) -> dict[Circuit, int] | None:
     """Return rows that go from `have` towards `wanted` shots, or None if there is no `room`."""
     shots = np.array([have.get(circuit, 0) for circuit in wanted])
@@ -98,11 +98,11 @@ def _extra_rows(
     return dict(zip(wanted, apportion(total, extra + 1e-9, least).tolist(), strict=True))
 
 
-def _plan_pub(analysis: PubAnalysis, recipe: Recipe) -> tuple[Design, Order | None]:
+def _plan_pub(analysis: PubRows, recipe: Recipe) -> tuple[Design, Order | None]:
     before = analysis.design.settings
     each, cap, calibrated = before.shots_per_twirl, before.shot_cap, analysis.calibration_shots
     assert cap is not None
-    sets = {number: assess(analysis, number, which) for number, _, which in analysis.sets()}
+    sets = {each.number: assess(analysis, each) for each in analysis.sets()}
     short = {number: state for number, state in sets.items() if state.short}
     if not short:
         return analysis.design, None
@@ -138,7 +138,7 @@ def _plan_pub(analysis: PubAnalysis, recipe: Recipe) -> tuple[Design, Order | No
 
 
 def plan_round(
-    analyses: Sequence[PubAnalysis], blocks: Sequence[Block], recipes: Sequence[Recipe]
+    analyses: Sequence[PubRows], blocks: Sequence[Block], recipes: Sequence[Recipe]
 ) -> tuple[list[Design], dict[int, Order]]:
     """Return the designs, with any new factors, and the rows of the PUBs that need more."""
     designs = [analysis.design for analysis in analyses]

@@ -43,6 +43,8 @@ class Outlook:
         shot_variance: The variance that one shot of the parameter set gives it, where it is 0.
         clarity: What one shot of the skeleton adds to 1 / variance of the miss.
         profile: The circuit's, if an echo runs.
+        sets: The parameter sets that inform each other, or 1 if they do not.
+        sharing: The parameter sets that pay for the skeleton. The `clarity` is theirs together.
     """
 
     value: float
@@ -52,6 +54,8 @@ class Outlook:
     shot_variance: float
     clarity: float
     profile: Profile | None
+    sets: int = 1
+    sharing: int = 1
 
 
 @dataclass(frozen=True)
@@ -83,8 +87,9 @@ def _rate_variances(outlook: Outlook, echo_shots: np.ndarray) -> tuple[float, np
         )
     common, own = echo_widths(outlook.profile, np.array(outlook.single), TYPICAL_MISS)
     z = np.exp(-2 * rates)
+    known = constants.EXPECTED_RATE_WIDTH if outlook.sets > 1 else constants.PREDICTION_WIDTH
     precision = echo_shots * (2 * rates * z) ** 2 / _shot_variance(z, outlook)
-    return float(common**2), own**2 + 1 / (precision + constants.PREDICTION_WIDTH**-2)
+    return float(common**2), own**2 + 1 / (precision + known**-2)
 
 
 def forecast(outlook: Outlook, factors: Sequence[float], shots: np.ndarray) -> np.ndarray:
@@ -95,27 +100,35 @@ def forecast(outlook: Outlook, factors: Sequence[float], shots: np.ndarray) -> n
     """
     shots, levels = shots[..., None, :], np.array([0.0, *factors])  # A new axis for the rates.
     rates, bends = np.array(outlook.rates)[:, None], np.array(constants.BENDS)
+    size = constants.EXPECTED_SIZE if outlook.sets > 1 else 1.0
     curve = Curve(
-        np.array([outlook.value]), rates, bends.mean(keepdims=True), np.array([outlook.single])
+        np.array([outlook.value]),
+        rates,
+        bends.mean(keepdims=True),
+        np.array([outlook.single]),
+        size,
     )
     by_rate = curve.fall(levels) * levels
     by_miss = by_rate * miss_shape(np.maximum(levels, 1))
     common, own = _rate_variances(outlook, shots[..., -2])
     prior_miss = constants.MISS_CHANCE * constants.MISS_WIDTH**2
     miss = 1 / (outlook.clarity * shots[..., -1] + 1 / prior_miss)
-    covariance = (
-        curve.covariance(levels)
-        + own[..., None, None] * outer(by_rate)
-        + miss[..., None, None] * outer(by_miss)
-    )
+    by_miss = np.sqrt(miss)[..., None] * by_miss
+    covariance = curve.covariance(levels) + own[..., None, None] * outer(by_rate)
+    shared = [np.sqrt(common) * by_rate, bends.std() * curve.bending(levels)]
+    if outlook.sets > 1:  # No number of sets can tell a miss from a common offset.
+        shared.append(by_miss)
+    else:
+        covariance = covariance + outer(by_miss)
     noise = _shot_variance(outlook.value * curve.shape(levels[1:]), outlook) / shots[..., :-2]
     inverse = np.linalg.inv(covariance[..., 1:, 1:] + noise[..., None] * np.eye(len(factors)))
     gain = (inverse @ covariance[..., 1:, :1])[..., 0]
     variance = covariance[..., 0, 0] - (gain * covariance[..., 0, 1:]).sum(axis=-1)
-    # The common offset and the bend are learned from all terms. What is left of them passes on.
-    shared = np.stack([np.sqrt(common) * by_rate, bends.std() * curve.bending(levels)], -1)[:, 1:]
-    left = np.linalg.inv(np.eye(2) + outlook.terms * shared.mT @ inverse @ shared)
-    variance += (left * outer((gain[..., None] * shared).sum(axis=-2))).sum(axis=(-1, -2))
+    # What the crowd has in common is learned from all of it. What is left of that passes on.
+    slopes = np.stack(np.broadcast_arrays(*shared), -1)[..., 1:, :]
+    crowd = max(outlook.terms, outlook.sets)
+    left = np.linalg.inv(np.eye(len(shared)) + crowd * slopes.mT @ inverse @ slopes)
+    variance += (left * outer((gain[..., None] * slopes).sum(axis=-2))).sum(axis=(-1, -2))
     return np.exp(np.log(np.maximum(variance, 1e-18)).mean(axis=-1))
 
 
@@ -141,7 +154,8 @@ def allocate(
     a / n to the variance gets shots n in proportion to √a.
     """
     count, column = len(factors) + 2, np.array(list(totals), float)[:, None]
-    least = np.maximum(min(LEAST_SHARE, 0.5 / count) * column, spent)
+    sharers = np.r_[np.ones(count - 1), outlook.sharing]
+    least = np.maximum(min(LEAST_SHARE, 0.5 / count) * column / sharers, spent)
     shots = _fill(np.ones((len(column), count)), least, column)
     nudges = 1 + 0.1 * np.eye(count + 1, count, -1)
     for _ in range(10):

@@ -10,7 +10,7 @@ from ..analysis import constants
 from ..analysis.decay import DecayFit
 from ..analysis.measured import Measured
 from ..analysis.methods import mean_of_factors, unreadable
-from ..analysis.results import PubAnalysis
+from ..analysis.rows import ParameterSet, PubRows
 from ..data import CircuitKind, group_by
 from .allocation import Outlook
 from .orders import Circuit, ruler_kind
@@ -32,7 +32,7 @@ class Assessment:
     """
 
     short: bool
-    shots: dict[Circuit, int]
+    shots: dict[Circuit, float]
     bases: dict[int, float]
     variance: float
     calibration_variance: float
@@ -58,10 +58,12 @@ def _shot_deviations(measured: Measured) -> dict[int, np.ndarray]:
     return deviations
 
 
-def assess(analysis: PubAnalysis, number: int, observables: np.ndarray) -> Assessment:
+def assess(analysis: PubRows, each: ParameterSet) -> Assessment:
     """Fit a parameter set's samples so far."""
-    measured, settings = analysis.measure(number, observables)[0], analysis.design.settings
-    shots = {Circuit(CircuitKind(kind), *rest): n for (kind, *rest), n in analysis.shots(number)}
+    measured, settings = each.measured, analysis.design.settings
+    shots = {
+        Circuit(CircuitKind(kind), *rest): n for (kind, *rest), n in analysis.shots(each.number)
+    }
     if len(measured.factors) > 1:
         fit = DecayFit(measured)
         variances, errors = fit.at(0.0).variances, fit.errors(fit.noiseless)
@@ -82,6 +84,12 @@ def assess(analysis: PubAnalysis, number: int, observables: np.ndarray) -> Asses
         ruler_shots = sum(n for c, n in shots.items() if c.kind is ruler_kind(settings))
         shot_variance = sum(deviations[basis][worst] ** 2 / share for basis, share in bases.items())
         outlook, rate_doubt = _outlook(fit, measured, worst, shot_variance, ruler_shots)
+        sets = analysis.set_count
+        outlook = replace(
+            outlook,
+            sets=sets if measured.crowd else 1,
+            sharing=sets if settings.has_skeleton else 1,
+        )
     variance = max(variances[worst] - calibration, 0.01 * variances[worst])
     unit = measured.precisions[worst] ** 2
     return Assessment(
@@ -90,7 +98,7 @@ def assess(analysis: PubAnalysis, number: int, observables: np.ndarray) -> Asses
 
 
 def _outlook(
-    fit: DecayFit, measured: Measured, observable: int, shot_variance: float, ruler_shots: int
+    fit: DecayFit, measured: Measured, observable: int, shot_variance: float, ruler_shots: float
 ) -> tuple[Outlook, float]:
     """Return an observable as one term, and the standard error of that term's ln k."""
     row, settings = measured.observables.coefficients[[observable]], measured.settings

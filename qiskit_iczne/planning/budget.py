@@ -17,6 +17,8 @@ from .costs import JobRules
 PAPER_TWIRLS = 16
 #: An adaptive run's first round takes this share of 3N, and by default it spends at most so many N.
 PILOT_SHARE, DEFAULT_CAP = 0.2, 100
+#: By default so many bases get 3N shots each. More share fewer, but keep these for each circuit.
+_FEW_BASES, _LEAST_SHOTS = 8, 256
 MIN_PILOT_SHOTS, MIN_CALIBRATION_SHOTS = 3000, 512
 #: Every row sends its angles. So a set's rows times its gates stay below the first, down to the
 #: second for each basis. Runtime's own ZNE has 96.
@@ -79,6 +81,7 @@ def make_budget(
     basis_counts: Sequence[int],
     gates: int,
     rules: JobRules,
+    effective_bases: float,
     shared_shots: int | None = None,
 ) -> Budget:
     """Return a PUB's budget.
@@ -90,6 +93,7 @@ def make_budget(
         basis_counts: The numbers of bases that its parameter sets need.
         gates: Those of its gates that are folded.
         rules: What a job may hold.
+        effective_bases: For how many bases a default budget pays at most; see `effective_bases`.
         shared_shots: The shots of a row, if they are to be those of another PUB.
     """
     unasked = precision is None and options.default_shots is None
@@ -117,6 +121,10 @@ def make_budget(
     # The shots of a parameter set, in units of N.
     units = 3 * bases if options.method == "auto" else circuits
     total = max(units * shots, 2 * circuits)
+    by_default = unasked and cap is None and options.method == "auto" and not options.adaptive
+    if by_default:
+        total = min(total, 3 * shots * max(math.ceil(effective_bases), _FEW_BASES))
+        total = max(total, min(_LEAST_SHOTS * circuits, units * shots))
     if options.adaptive:
         cap = cap or max(DEFAULT_CAP * bases * shots, 10 * MIN_PILOT_SHOTS * bases)
         pilot = max(int(PILOT_SHARE * total), MIN_PILOT_SHOTS * bases)
@@ -149,6 +157,6 @@ def make_budget(
         each = -(-(total if options.method == "auto" else shots * circuits) // (twirls * circuits))
         each = min(each, cap // (twirls * circuits)) if cap else each
         rows = {b: twirls * counts[b] for b in basis_counts}
-    calibration = max(total // units, MIN_CALIBRATION_SHOTS)
+    calibration = max(shots if by_default else total // units, MIN_CALIBRATION_SHOTS)
     pairs = 0 if options.readout == "none" else -(-calibration // (2 * each))
     return Budget(precision, shots, each, rows, 2 * pairs, cap if options.adaptive else None, lean)

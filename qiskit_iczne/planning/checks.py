@@ -15,6 +15,7 @@ from qiskit.primitives import EstimatorPub
 
 from ..data import Design
 from ..exceptions import CircuitError
+from ..options import ICZNEOptions
 
 _SHAPE = "A PUB is (circuit, observables), optionally followed by parameter values and a precision."
 
@@ -101,6 +102,16 @@ def check_method(method: str, design: Design) -> None:
         raise ValueError(
             "method='standard' fits three parameters, so it needs three distinct noise_factors, "
             f"not {settings.noise_factors}. Add one, or use method='auto'."
+        )
+
+
+def check_limit(amount: float, name: str, what: str, options: ICZNEOptions) -> None:
+    """Raise `ValueError` if an amount is past the limit of this name."""
+    limit = getattr(options.limits, name)
+    if amount > limit:
+        raise ValueError(
+            f"The request has {min(amount, 10**99):,.9g} {what}, past the limit of {limit:,.0f}. "
+            f"Ask for less, or raise the option limits.{name}."
         )
 
 

@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..analysis import constants
+from ..analysis.crowd import sets_are_the_crowd
 from ..circuits.layered_family import LayeredFamily
 from ..circuits.prediction import start_paths, trace_paths
 from ..circuits.products import Bindings
@@ -53,9 +54,11 @@ class FirstRound:
     profile: Profile
     outlook: Outlook
 
-    def allocation(self, shots: int, bases: int) -> Allocation:
-        """Return the allocation for a parameter set with so many shots and bases."""
-        return _allocate(replace(self.outlook, shot_variance=bases), self.factors, shots)
+    def allocation(self, shots: int, bases: int, sharing: int) -> Allocation:
+        """Return a set's allocation, given its shots, its bases, and the sets with its skeleton."""
+        clarity = self.outlook.clarity / self.outlook.sharing * sharing
+        outlook = replace(self.outlook, shot_variance=bases, clarity=clarity, sharing=sharing)
+        return _allocate(outlook, self.factors, shots)
 
 
 @lru_cache(maxsize=256)
@@ -126,6 +129,7 @@ def plan_first_round(
     *,
     factors: tuple[float, ...] | None,
     shots: int,
+    sets: int,
     lean: bool,
 ) -> FirstRound:
     """Predict the decay, and choose by it what the user has not.
@@ -138,6 +142,7 @@ def plan_first_round(
         options: The estimator's.
         factors: The user's, or None.
         shots: Those of a parameter set.
+        sets: How many there are.
         lean: There are too few for a skeleton and an echo.
     """
     noise = ReportedNoise(family.gates, qubits[-1] + 1)
@@ -163,14 +168,17 @@ def plan_first_round(
     doubt = _REPORTED_DOUBT if noise.reported else _GUESSED_DOUBT
     # The terms that decay fastest have the largest errors, so they count most.
     likely = np.quantile(rates, [0.5, 0.7, 0.9]) * [1 / doubt, 1, doubt]
+    sharing = 1 if lean else sets
     outlook = Outlook(
         value=1.0 if single else TYPICAL_VALUE,
         rates=tuple(map(_rounded, likely)),
         single=single,
         terms=min(len(observables.terms), constants.INDEPENDENT_TERMS),
         shot_variance=observables.num_bases,
-        clarity=SKELETON_CLARITY * min(len(qubits), _SKELETON_QUBITS),
+        clarity=SKELETON_CLARITY * min(len(qubits), _SKELETON_QUBITS) * sharing,
         profile=None if lean or family.dynamic else profile,
+        sets=sets if sets_are_the_crowd(sets, len(observables.terms)) else 1,
+        sharing=sharing,
     )
     choices = [factors] if factors else candidate_factors(family.step_count, profile, options)
     if not noise.reported:  # The widest factors pay only if the noise is known to be weak.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,12 +39,15 @@ class Order:
     @classmethod
     def of(cls, rows_by_set: Mapping[int, Mapping[Circuit, int]], calibration: range) -> Order:
         """Return the order that gives each parameter set these rows of its circuits."""
-        table = [
-            (number, *circuit, count)
-            for number, rows in rows_by_set.items()
-            for circuit, count in rows.items()
-            if count
-        ]
+        entries = (
+            (number, *entry) for number, rows in rows_by_set.items() for entry in rows.items()
+        )
+        return cls.from_entries(entries, calibration)
+
+    @classmethod
+    def from_entries(cls, entries: Iterable[tuple[int, Circuit, int]], calibration: range) -> Order:
+        """Return the order of these sets, circuits and counts of rows."""
+        table = [(number, *circuit, count) for number, circuit, count in entries if count]
         sets, kinds, factors, bases, counts = np.array(table, int).reshape(-1, 5).T
         return cls(sets, kinds, factors, bases, counts, calibration)
 
@@ -65,8 +68,8 @@ def list_circuits(settings: Settings, bases: Sequence[int]) -> list[Circuit]:
     ]
 
 
-def basis_shares(observables: Observables) -> dict[int, float]:
-    """Return the bases that the observables need, with shares that follow their coefficients."""
+def _basis_weights(observables: Observables) -> tuple[np.ndarray, np.ndarray]:
+    """Return the bases in use, and the greatest share of an observable's norm that each has."""
     bases, basis_of = np.unique(observables.bases, return_inverse=True)
     squares = observables.coefficients.power(2).tocoo()
     cells, cell_of = np.unique(
@@ -75,6 +78,21 @@ def basis_shares(observables: Observables) -> dict[int, float]:
     relative = np.bincount(cell_of, squares.data / squares.sum(axis=1)[squares.row])
     weights = np.zeros(len(bases))
     np.maximum.at(weights, cells % len(bases), np.sqrt(relative))
+    return bases, weights
+
+
+def effective_bases(observables: Observables) -> float:
+    """Return for how many bases to pay, to have the shot noise of equal shots in every basis.
+
+    With shots in proportion to the weights w, the variance is (Σ w)² over all shots.
+    """
+    bases, weights = _basis_weights(observables)
+    return min(float(weights.sum() ** 2), len(bases))
+
+
+def basis_shares(observables: Observables) -> dict[int, float]:
+    """Return the bases that the observables need, with shares that follow their coefficients."""
+    bases, weights = _basis_weights(observables)
     # A term's variance is not known yet, so lean towards even shares.
     weights += 0.2 * weights.mean()
     return dict(zip(bases.tolist(), weights / weights.sum(), strict=True))
@@ -126,8 +144,10 @@ def apportion(total: int, weights: np.ndarray, least: np.ndarray | int) -> np.nd
     return least + np.diff(edges, prepend=0).astype(int)
 
 
-def whole_rows(total: int, weights: Mapping[Circuit, float]) -> dict[Circuit, int]:
+def whole_rows(
+    total: int, weights: Mapping[Circuit, float], least: int | None = None
+) -> dict[Circuit, int]:
     """Split rows among circuits. Each gets two if they are plenty, to show the twirls' scatter."""
-    least = 2 if total >= 8 * len(weights) else 1
+    least = min(least or (2 if total >= 8 * len(weights) else 1), total // len(weights))
     rows = apportion(total, np.array(list(weights.values())), least)
     return dict(zip(weights, rows.tolist(), strict=True))

@@ -3,39 +3,42 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
-import numpy as np
 from qiskit.transpiler import Target
 
-from ..analysis.readout import choose_readout
 from ..circuits.cache import FamilyCache
-from ..circuits.layered_family import LayeredFamily
-from ..circuits.layers import read_layers
-from ..circuits.prediction import predict_exposure
-from ..circuits.products import Bindings
 from ..circuits.reading import read_circuit
 from ..circuits.recipe import Recipe, Source, derive_seed, make_style
-from ..circuits.reported_noise import ReportedNoise
-from ..data import CircuitKind, Design, Exposure, Settings, group_by
-from ..exceptions import CircuitError
+from ..data import CircuitKind, Design, group_by, join_samples
 from ..options import ICZNEOptions
-from ..passes.operations import Op
-from .budget import Budget
-from .checks import check_method, check_precision, coerce_pub, list_pubs, naming_pub, plain_json
+from .checks import check_limit, check_precision, coerce_pub, list_pubs, naming_pub
 from .costs import JobRules
-from .first_round import FirstRound, plan_first_round
-from .orders import Circuit, Order, list_circuits, spread_shots, whole_rows
-from .request import Request, keeps_padding, read_pub, share_shots
+from .draft import Draft, draft_pub
+from .memory import Place, Record, now
+from .orders import Order
+from .request import keeps_padding, read_pub, share_shots
+from .reuse import Lookback, place_of
+from .sharing import CHECK_SHARE, Share, deal_skeleton, share_skeletons
+
+#: Gives the records that a call may reuse, from the seeds of its PUBs.
+Recall = Callable[[tuple[int, ...]], Mapping[Place, Record]]
+#: A check of the calibration has at most so many pairs of rows.
+_MOST_CHECK_PAIRS = 8
 
 
 @dataclass(frozen=True)
 class Plan:
     """For each PUB its design and recipe, and the first round's rows of those that need any.
 
-    The options and rules are those that hold for the whole run, and the notices are for the user.
+    Attributes:
+        options: Those that hold for the whole run, as do the `rules`.
+        notices: What the user should be told.
+        shares: Each PUB's part in a skeleton, by its number.
+        lookback: What the run reuses, and how it will be remembered.
     """
 
     designs: list[Design]
@@ -44,15 +47,8 @@ class Plan:
     options: ICZNEOptions
     rules: JobRules
     notices: list[str]
-
-
-def _within(amount: float, name: str, what: str, options: ICZNEOptions) -> None:
-    limit = getattr(options.limits, name)
-    if amount > limit:
-        raise ValueError(
-            f"The request has {min(amount, 10**99):,.9g} {what}, past the limit of {limit:,.0f}. "
-            f"Ask for less, or raise the option limits.{name}."
-        )
+    shares: Mapping[int, Share]
+    lookback: Lookback
 
 
 def _check_options(options: ICZNEOptions) -> None:
@@ -62,127 +58,9 @@ def _check_options(options: ICZNEOptions) -> None:
             "method='auto'; job.reanalyze can fit the same samples by another method."
         )
     if options.noise_factors != "auto":
-        _within(max(options.noise_factors), "noise_factor", "as a noise factor", options)
+        check_limit(max(options.noise_factors), "noise_factor", "as a noise factor", options)
     if options.num_twirls != "auto":
-        _within(options.num_twirls, "twirls", "twirls of a circuit", options)
-
-
-def _check_device(ops: Sequence[Op], qubits: Sequence[int], recipe: Recipe) -> None:
-    """Check what depends on the parameter values and the observables."""
-    target = recipe.target
-    for op in dict.fromkeys(ops):
-        if op.item.is_standard_gate() and op.item.is_parameterized():
-            angles = np.array([recipe.bindings[angle] for angle in op.item.params])
-            if target is None or not target.gate_has_angle_bounds(op.name) or not angles.size:
-                continue
-            for ends in (angles.min(axis=1).tolist(), angles.max(axis=1).tolist()):
-                if not target.instruction_supported(op.name, op.qubits, parameters=ends):
-                    raise CircuitError(
-                        f"The parameter values give '{op.name}' the angle {ends}, outside the "
-                        "target's range. Change them, or bind them before you transpile."
-                    )
-    if target is not None and "measure" in target.operation_names:
-        for qubit in qubits:
-            if not target.instruction_supported("measure", (qubit,)):
-                raise CircuitError(f"The target cannot measure qubit {qubit}. Use other qubits.")
-
-
-def _first_rows(
-    settings: Settings, bases: dict[int, float], budget: Budget, first: FirstRound | None
-) -> dict[Circuit, int]:
-    """Return the rows of a parameter set that needs these bases, with these shares."""
-    total, circuits = budget.rows[len(bases)], list_circuits(settings, list(bases))
-    if first is not None:
-        allocation = first.allocation(total * budget.shots_per_twirl, len(bases))
-        return whole_rows(total, spread_shots(allocation, settings, bases))
-    if settings.method == "auto":  # Nothing is folded, so the inverted circuit only gives P0.
-        shares = {
-            c: bases[c.basis] if c.kind is CircuitKind.EXPECTATION else 0.05 for c in circuits
-        }
-        return whole_rows(total, shares)
-    return dict.fromkeys(circuits, total // len(circuits))
-
-
-def _exposure(request: Request) -> Exposure | None:
-    family, qubits = request.family, request.family.style.qubits
-    if not family.dynamic or not request.bases_of:
-        return None
-    return predict_exposure(
-        read_layers(request.ops, family.gates),
-        request.observables.terms,
-        qubits,
-        ReportedNoise(family.gates, len(family.gates.wires)),
-        Bindings(request.pub.circuit.parameters, request.values),
-    )
-
-
-def _plan_pub(
-    request: Request,
-    budget: Budget,
-    entropy: tuple[int, int],
-    target: Target | None,
-    options: ICZNEOptions,
-) -> tuple[Design, Recipe, Order]:
-    pub, values, family = request.pub, request.values, request.family
-    observables, factors, qubits = request.observables, request.factors, family.style.qubits
-    first = None
-    if isinstance(family, LayeredFamily) and family.step_count and request.bases_of:
-        first = plan_first_round(
-            family,
-            observables,
-            qubits,
-            Bindings(pub.circuit.parameters, values),
-            options,
-            factors=None if options.noise_factors == "auto" else factors,
-            shots=max(budget.rows.values()) * budget.shots_per_twirl,
-            lean=budget.lean,
-        )
-        factors = first.factors
-    copies = family.step_count * sum(factors) * (3 if options.method in ("auto", "fidelity") else 1)
-    _within(round(copies), "gates", "two-qubit gates in its folded circuits", options)
-
-    profile, points = first.profile if first else None, options.extrapolated_noise_factors
-    named = options.runtime_options.get("resilience.zne.extrapolator")
-    settings = Settings(
-        method=options.method,
-        readout=choose_readout(options.readout, len(qubits)),
-        drop_bursts=options.drop_bursts,
-        qubits=qubits,
-        noise_factors=factors,
-        fold_errors=tuple(family.fold_error(factor, profile) for factor in factors),
-        precision=budget.precision,
-        shots=budget.shots,
-        shots_per_twirl=budget.shots_per_twirl,
-        shot_cap=budget.cap,
-        calibration=None,
-        circuit_metadata=plain_json(pub.circuit.metadata),
-        profile=profile,
-        dynamic=family.dynamic,
-        extrapolated_noise_factors=None if points == "auto" else points,
-        extrapolators=1 if isinstance(named, str | None) else len(named),
-    )
-    distinct = {id(bases): bases for bases in request.bases_of.values()}
-    rows = {key: _first_rows(settings, bases, budget, first) for key, bases in distinct.items()}
-    rows_by_set = {number: rows[id(bases)] for number, bases in request.bases_of.items()}
-    order = Order.of(rows_by_set, range(budget.calibration_rows))
-    design = Design(
-        settings,
-        observables,
-        family.light_cones,
-        request.set_of,
-        request.observable_of,
-        _exposure(request),
-    )
-    check_method(options.method, design)
-    source = Source(
-        pub.circuit,
-        values,
-        derive_seed(entropy, family.digest, values, observables.terms, budget.shots_per_twirl),
-        derive_seed(entropy if options.adaptive else entropy[0], qubits, budget.shots_per_twirl),
-    )
-    recipe = Recipe(source, family, target, options)
-    _check_device(request.ops, qubits, recipe)
-    return design, recipe, order
+        check_limit(options.num_twirls, "twirls", "twirls of a circuit", options)
 
 
 def count_angles(order: Order, design: Design, recipe: Recipe) -> float:
@@ -210,6 +88,92 @@ def _decoupling_notice(options: ICZNEOptions) -> str:
     )
 
 
+def _usable(drafts: Mapping[int, Draft], records: Mapping[Place, Record]) -> dict[Place, Record]:
+    """Return the records that have as large a calibration as every PUB at their place needs."""
+    usable = dict(records)
+    for draft in drafts.values():
+        place = place_of(draft.design)
+        calibration = usable[place].calibration if place in usable else None
+        if draft.budget.calibration_rows > (
+            0 if calibration is None else sum(calibration.cycles == 0)
+        ):
+            usable.pop(place, None)
+    return usable
+
+
+def _calibration_rows(draft: Draft, record: Record | None) -> range:
+    """Return the numbers of the patterns to run: a whole calibration, or a check of one."""
+    if record is None or record.calibration is None:
+        return range(draft.budget.calibration_rows)
+    rows = sum(draft.budget.rows[len(bases)] for bases in draft.request.bases_of.values())
+    pairs = min(max(round(CHECK_SHARE * rows / 2), 1), _MOST_CHECK_PAIRS)
+    first = int(record.calibration.sets.max()) + 1
+    return range(first, first + 2 * pairs)
+
+
+@dataclass
+class _Owners:
+    """The PUB that runs each calibration and each skeleton: the first that needs it."""
+
+    calibrations: dict[Hashable, int] = field(default_factory=dict)
+    skeletons: dict[Hashable, int] = field(default_factory=dict)
+
+    def settle(
+        self, index: int, draft: Draft, share: Share | None, record: Record | None
+    ) -> tuple[Design, Order]:
+        """Return a PUB's design and rows, with what it runs for others or they for it."""
+        settings, source, recalled = draft.design.settings, draft.recipe.source, []
+        entries, patterns = [], _calibration_rows(draft, record)
+        for bases, numbers in draft.sets_by_bases():
+            rows = cache(partial(draft.own_rows, bases, share.sets if share else 1))
+            for number in numbers:
+                own = rows(share.paid[number] if share else 0)
+                entries += [(number, circuit, count) for circuit, count in own.items()]
+        if patterns:
+            # An adaptive PUB has a seed of its own, since it may need more than the others.
+            key = source.calibration_seed, None if record else patterns
+            settings = replace(settings, calibration=self.calibrations.setdefault(key, index))
+            if settings.calibration != index:
+                patterns = range(0)
+            elif record and record.calibration:
+                recalled.append(record.calibration)
+                source.calibration_seed = derive_seed(source.calibration_seed, record.runs)
+        if share and settings.profile:
+            owner, elsewhere = (
+                self.skeletons.setdefault(share.layout, index),
+                sum(share.paid.values()),
+            )
+            if owner == index:
+                entries += deal_skeleton(share)
+                elsewhere -= sum(share.rows.values())
+                recalled += [share.known.rows] if share.known else []
+            source.skeleton_seed = derive_seed(share.seed, record.runs) if record else share.seed
+            settings = replace(
+                settings,
+                profile=replace(settings.profile, skeleton=share.window),
+                skeleton_owner=None if owner == index else owner,
+                shots_elsewhere=elsewhere * settings.shots_per_twirl,
+            )
+        earlier = join_samples(recalled) if recalled else None
+        design = replace(draft.design, settings=settings, recalled=earlier)
+        return design, Order.from_entries(entries, patterns)
+
+
+def _check_size(plan: Plan, numbers: Sequence[int]) -> None:
+    shots, angles, options = 0.0, 0.0, plan.options
+    for index, order in plan.orders.items():
+        design = plan.designs[index]
+        shots += (
+            float(order.rows.sum()) + len(order.calibration)
+        ) * design.settings.shots_per_twirl
+        angles += count_angles(order, design, plan.recipes[index])
+        with naming_pub(numbers[index]):
+            check_limit(shots, "shots", "shots", options)
+            if options.num_twirls == "auto":
+                check_limit(int(order.rows.max()), "twirls", "twirls of a circuit", options)
+            check_limit(angles, "angles", "parameter values", options)
+
+
 def make_plan(
     pubs: Iterable[Any],
     precision: float | None,
@@ -219,7 +183,9 @@ def make_plan(
     rules_for: Callable[[ICZNEOptions], JobRules],
     *,
     share_jobs: bool,
+    recall: Recall | None = None,
     numbers: Sequence[int] | None = None,
+    shares: Mapping[int, Share] | None = None,
 ) -> Plan:
     """Check the PUBs and plan their first round.
 
@@ -231,7 +197,9 @@ def make_plan(
         cache: The estimator's.
         rules_for: Gives the sampler's rules under some options.
         share_jobs: Whether a job saved is worth more rows. On a simulator it is not.
+        recall: Gives what earlier calls measured, if it may be reused.
         numbers: The PUBs' places in a larger run, which their seeds depend on.
+        shares: Their parts in that run's skeletons.
     """
     check_precision(precision)
     _check_options(options)
@@ -252,29 +220,24 @@ def make_plan(
         budgets = share_shots(requests, budgets, options, rules)
 
     entropy = secrets.randbits(128) if options.seed is None else options.seed
-    plan = Plan([], [], {}, options, rules, notices)
-    owners: dict[Any, int] = {}
-    shots, angles = 0.0, 0.0
-    for index, (number, request, budget) in enumerate(zip(numbers, requests, budgets, strict=True)):
+    drafts = {}
+    for number, request, budget in zip(numbers, requests, budgets, strict=True):
         with naming_pub(number):
-            design, recipe, order = _plan_pub(request, budget, (entropy, number), target, options)
-            settings, rows = design.settings, order.rows
-            if len(rows) and order.calibration:
-                # An adaptive PUB calibrates on its own, since it may need more than the others.
-                key = recipe.source.calibration_seed, order.calibration
-                owner = owners.setdefault(key, index)
-                design = replace(design, settings=replace(settings, calibration=owner))
-                order = order if owner == index else replace(order, calibration=range(0))
-            if len(rows):
-                plan.orders[index] = order
-                shots += (float(rows.sum()) + len(order.calibration)) * settings.shots_per_twirl
-                angles += count_angles(order, design, recipe)
-                _within(shots, "shots", "shots", options)
-                if options.num_twirls == "auto":
-                    _within(int(rows.max()), "twirls", "twirls of a circuit", options)
-                _within(angles, "angles", "parameter values", options)
-        plan.designs.append(design)
-        plan.recipes.append(recipe)
+            drafts[number] = draft_pub(request, budget, (entropy, number), target, options)
+    seeds = tuple(draft.recipe.source.seed for draft in drafts.values())
+    records = _usable(drafts, recall(seeds) if recall else {})
+    record_of = {n: records[p] for n, d in drafts.items() if (p := place_of(d.design)) in records}
+    shares = share_skeletons(drafts, record_of) if shares is None else shares
+
+    owners, designs, orders = _Owners(), [draft.design for draft in drafts.values()], {}
+    for index, (number, draft) in enumerate(drafts.items()):
+        if draft.request.bases_of:
+            settled = owners.settle(index, draft, shares.get(number), record_of.get(number))
+            designs[index], orders[index] = settled
+    lookback = Lookback(now(), records, {i: layout for layout, i in owners.skeletons.items()})
+    recipes = [draft.recipe for draft in drafts.values()]
+    plan = Plan(designs, recipes, orders, options, rules, notices, shares, lookback)
+    _check_size(plan, numbers)
     return plan
 
 

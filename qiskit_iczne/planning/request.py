@@ -22,7 +22,7 @@ from ..passes.operations import Op, is_event, qubits_in_use, require_unitary
 from ..passes.padding import padding_notices
 from .budget import Budget, make_budget
 from .costs import JobRules
-from .orders import basis_shares
+from .orders import basis_shares, effective_bases
 
 PAPER_FACTORS = (1.0, 3.0, 5.0)
 #: Sending so many more angles takes about as long as loading one more job, queue apart.
@@ -64,6 +64,7 @@ class Request:
         values: Shape (sets, parameters).
         set_of: As in `Design`, and so is `observable_of`.
         bases_of: For each parameter set that needs shots, the share of each basis.
+        effective_bases: The most that any set has.
         factors: Those that the user chose, or the paper's.
         notices: What the user should be told of it.
     """
@@ -76,6 +77,7 @@ class Request:
     set_of: np.ndarray
     observable_of: np.ndarray
     bases_of: dict[int, dict[int, float]]
+    effective_bases: float
     factors: tuple[float, ...]
     notices: list[str]
 
@@ -83,7 +85,14 @@ class Request:
         """Return its budget, with the `shared` shots a row if those are given."""
         counts, gates = sorted({*map(len, self.bases_of.values())}), self.family.step_count
         budget = make_budget(
-            self.pub.precision, options, self.factors, counts, gates, rules, shared
+            self.pub.precision,
+            options,
+            self.factors,
+            counts,
+            gates,
+            rules,
+            self.effective_bases,
+            shared,
         )
         if budget.lean and self.family.dynamic and options.method == "auto" and gates and counts:
             raise ValueError(
@@ -125,11 +134,23 @@ def read_pub(
     for (number,), entries in group_by(set_of.ravel()):
         sets_of.setdefault(tuple(observable_of.ravel()[entries].tolist()), []).append(number)
     bases_of: dict[int, dict[int, float]] = {}
+    effective = 1.0
     for which, numbers in sets_of.items():
-        if len((chosen := observables.select(np.array(which))).terms):
-            bases_of |= dict.fromkeys(numbers, basis_shares(chosen.normalized()[0]))
+        if len((chosen := observables.select(np.array(which)).normalized()[0]).terms):
+            bases_of |= dict.fromkeys(numbers, basis_shares(chosen))
+            effective = max(effective, effective_bases(chosen))
     return Request(
-        pub, values, ops, family, observables, set_of, observable_of, bases_of, factors, notices
+        pub,
+        values,
+        ops,
+        family,
+        observables,
+        set_of,
+        observable_of,
+        bases_of,
+        effective,
+        factors,
+        notices,
     )
 
 

@@ -87,7 +87,7 @@ def _count_cycles(order: Order, loads: _Loads, rules: JobRules) -> tuple[int, np
         costs[where] = loads.row[key]
     circuits = sum(loads.variants[key] * load for key, load in loads.circuit.items())
     # Every cycle holds every factor, unless that leaves one too large for a job.
-    most, cycles = int(rows.max()), 1
+    most, cycles = int(rows.max(initial=1)), 1
     if rules.row_by_row:
         by_factor = group_by(order.kinds, order.sets, order.factors)
         folded = (rows[i].max() for key, i in by_factor if key[0] == CircuitKind.EXPECTATION)
@@ -95,7 +95,7 @@ def _count_cycles(order: Order, loads: _Loads, rules: JobRules) -> tuple[int, np
     while True:
         calibration_rows = 2 * math.ceil(len(order.calibration) / (2 * cycles))
         shared = circuits + calibration_rows * loads.row[_CALIBRATION]
-        load = np.zeros((len(numbers), len(Load._fields)))
+        load = np.zeros((max(len(numbers), 1), len(Load._fields)))
         np.add.at(load, set_of, costs * np.ceil(rows / cycles)[:, None])
         if (shared + load <= rules.limit).all():
             break
@@ -121,20 +121,29 @@ def _place_in_cycle(block: Block) -> tuple[int, int, int]:
 def _deal(pub: int, order: Order, loads: _Loads, rules: JobRules) -> list[list[Block]]:
     """Return one PUB's cycles."""
     each, chunks = _count_cycles(order, loads, rules)
-    count = each * (int(chunks.max()) + 1)
+    count = each * (int(chunks.max(initial=0)) + 1)
     circuit = np.repeat(np.arange(len(order.rows)), order.rows)
     rank = np.arange(len(circuit)) - (np.cumsum(order.rows) - order.rows)[circuit]
+    rows = order.rows[circuit]
+    # The sets of a chunk have one skeleton, so its rows are counted through all of them.
+    shared = np.flatnonzero(order.kinds[circuit] == CircuitKind.SKELETON)
+    for _, where in group_by(
+        *(key[circuit[shared]] for key in (chunks, order.factors, order.bases))
+    ):
+        rank[shared[where]], rows[shared[where]] = np.arange(len(where)), len(where)
     # A skeleton's bases take turns, so that its few rows reach every cycle.
     turn = np.where(order.kinds == CircuitKind.SKELETON, 2 * order.bases + 1, SKELETON_BASES)
     ticks = 2 * SKELETON_BASES
-    place = (ticks * rank + turn[circuit]) * each // (ticks * order.rows[circuit])
+    place = (ticks * rank + turn[circuit]) * each // (ticks * rows)
     patterns = np.array(order.calibration, int)
     pairs, zeros = np.arange(len(patterns)) // 2, np.zeros(len(patterns), int)
     cycles = np.r_[each * chunks[circuit] + place, (2 * pairs + 1) * count // max(len(patterns), 1)]
     kinds = np.r_[order.kinds[circuit], zeros + CircuitKind.CALIBRATION]
     sets, bases = np.r_[order.sets[circuit], patterns], np.r_[order.bases[circuit], zeros]
     factors = np.r_[order.factors[circuit], zeros]
-    counts = np.array([loads.variants[key] for key in zip(order.kinds, order.factors, strict=True)])
+    counts = np.array(
+        [loads.variants[key] for key in zip(order.kinds, order.factors, strict=True)], int
+    )
     variants = np.r_[rank % counts[circuit], zeros]
     dealt: list[list[Block]] = [[] for _ in range(count)]
     for (cycle, number, factor, variant), where in group_by(cycles, kinds, factors, variants):
