@@ -10,8 +10,9 @@ from qiskit.circuit import Parameter
 from qiskit.primitives import StatevectorSampler
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qiskit_iczne import ICZNEEstimator, ICZNEJobError
-from qiskit_iczne.distributed import run_on_ray
+from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEJobError
+from qiskit_iczne.distributed import run_on_ray, sample_on_ray
+from qiskit_iczne.visualization import plot_extrapolation
 
 # Ray reads these on import. The second keeps it to 127.0.0.1.
 os.environ |= {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
@@ -36,11 +37,19 @@ def test_on_two_workers(monkeypatch, tmp_path):
     ray.init("local", num_cpus=2, include_dashboard=False, object_store_memory=2**27)
     try:
         assert ray.util.get_node_ip_address() == "127.0.0.1"
-        spread, serial = run_on_ray(estimator, pubs), estimator.run(pubs).result()
-        for first, second in zip(spread, serial, strict=True):
+        sample_on_ray(estimator, pubs).save(tmp_path / "run")
+        job, serial = ICZNEJob.load(tmp_path / "run"), estimator.run(pubs)
+        (tmp_path / "run").unlink()
+        spread = job.result()
+        pairs = (
+            (spread, serial.result()),
+            (job.reanalyze(readout="none"), serial.reanalyze(readout="none")),
+        )
+        for first, second in (pair for both in pairs for pair in zip(*both, strict=True)):
             assert first.metadata == second.metadata
             for name, values in first.data.items():
                 np.testing.assert_array_equal(values, second.data[name])
+        assert plot_extrapolation(job, pub=4).lines
         assert spread[0].data.evs[0] != spread[1].data.evs[0]
 
         fussy = lambda: ICZNEEstimator(Fussy(), {"num_twirls": 1})  # noqa: E731
@@ -51,6 +60,7 @@ def test_on_two_workers(monkeypatch, tmp_path):
             run_on_ray(fussy, [(isa_bell(2), "ZZ"), (isa_bell(3), "IZZ")])
         assert failure.value.results[0].data.evs == pytest.approx(1)
         assert failure.value.results[1] is None
+        assert [share.done() for share in failure.value.jobs] == [True]
         assert str(os.getpid()) not in {file.name for file in tmp_path.iterdir()}
 
         monkeypatch.setattr(ray, "init", lambda: None)

@@ -25,7 +25,8 @@ def pauli_simulator(error: float = 0.01, **options: Any) -> AerSimulator:
     return AerSimulator(noise_model=model, **options)
 
 
-def _laid_out(backend: Any, circuit: QuantumCircuit, observables: list, *values: Any) -> Case:
+def laid_out(backend: Any, circuit: QuantumCircuit, observables: list, *values: Any) -> Case:
+    """Return the case of a circuit, transpiled for a backend."""
     if isinstance(backend, AerSimulator):
         isa = transpile(circuit, basis_gates=["rz", "sx", "x", "cz"], optimization_level=1)
     else:
@@ -44,12 +45,12 @@ def ladder(width: int, gates: int, angle: Any = 0.1) -> QuantumCircuit:
 
 def fake_device(name: str) -> Case:
     """5 qubits and 30 CX."""
-    return _laid_out(getattr(fake_provider, name)(), ladder(5, 30), [SparsePauliOp("IIZZI")])
+    return laid_out(getattr(fake_provider, name)(), ladder(5, 30), [SparsePauliOp("IIZZI")])
 
 
 def pauli_noise() -> Case:
     """7 qubits and 42 CZ."""
-    return _laid_out(pauli_simulator(), ladder(7, 42), [SparsePauliOp("IIIZZII")])
+    return laid_out(pauli_simulator(), ladder(7, 42), [SparsePauliOp("IIIZZII")])
 
 
 def ghz(width: int, method: str) -> Case:
@@ -58,17 +59,17 @@ def ghz(width: int, method: str) -> Case:
     circuit.h(0)
     circuit.cx(range(width - 1), range(1, width))
     pairs = [SparsePauliOp.from_sparse_list([("ZZ", [0, q], 1)], width) for q in range(1, width)]
-    return _laid_out(pauli_simulator(0.004, method=method), circuit, pairs)
+    return laid_out(pauli_simulator(0.004, method=method), circuit, pairs)
 
 
 def sweep(points: int) -> Case:
     """3 qubits and 8 CX on FakeManilaV2."""
     circuit, values = ladder(3, 8, Parameter("angle")), np.linspace(0, 1, points)[:, None]
-    return _laid_out(fake_provider.FakeManilaV2(), circuit, [SparsePauliOp("IZZ")], values)
+    return laid_out(fake_provider.FakeManilaV2(), circuit, [SparsePauliOp("IZZ")], values)
 
 
 def many_terms(count: int) -> Case:
     """A sum of random Paulis with normal coefficients, after 14 CX on 8 qubits of FakeKolkataV2."""
     paulis = random_pauli_list(8, count, seed=0, phase=False)
     observable = SparsePauliOp(paulis, np.random.default_rng(0).normal(size=count))
-    return _laid_out(fake_provider.FakeKolkataV2(), ladder(8, 14), [observable])
+    return laid_out(fake_provider.FakeKolkataV2(), ladder(8, 14), [observable])

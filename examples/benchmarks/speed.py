@@ -1,8 +1,8 @@
 """Time us and Runtime's Estimator at resilience level 2, each case in a fresh process.
 
-    python examples/benchmarks/speed.py [--quick]
+    python examples/benchmarks/speed.py [--quick] [--tables submit ...]
 
-Run it on an idle Linux machine. Cases run one after another, and whole runs take the best of three.
+Run it on an idle Linux machine. Cases run one after another.
 """
 
 from __future__ import annotations
@@ -15,16 +15,13 @@ from typing import Any
 
 import harness
 import speed_cases as cases
-from qiskit_aer import AerError
+
+TABLES = ("submit", "analysis", "passes", "scaling")
 
 
 def _measure(case: Callable[..., cases.Figures], *args: Any, **kwargs: Any) -> cases.Figures:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         return process.submit(case, *args, **kwargs).result()
-
-
-def _best(repeats: int, *args: Any, **kwargs: Any) -> cases.Figures:
-    return min((_measure(*args, **kwargs) for _ in range(repeats)), key=lambda f: f["seconds"])
 
 
 def _versus(label: str, ours: float, theirs: float, unit: str) -> list[str]:
@@ -58,7 +55,7 @@ def _submit(quick: bool) -> str:
     return harness.table(header, rows)
 
 
-def _against_runtime(width: int, repeats: int, quick: bool) -> str:
+def _analysis(width: int, quick: bool) -> str:
     rows = []
     terms, shots = (20, 6000) if quick else (1000, 100_000)
     for separate, form in ((False, "one observable"), (True, "separate observables")):
@@ -68,15 +65,6 @@ def _against_runtime(width: int, repeats: int, quick: bool) -> str:
         )
         label = f"`analyze`, {terms:,} terms as {form}, {shots:,} shots"
         rows.append(_versus(label, a["seconds"], b["seconds"], "s"))
-    for device in ("FakeManilaV2", "FakeSherbrooke")[: 1 if quick else 2]:
-        label, a = f"whole run on {device}", _best(repeats, cases.whole_run, "ours", device)
-        try:
-            b = _best(repeats, cases.whole_run, "runtime", device)
-        except AerError as error:  # It measures every qubit of the device.
-            print(error)
-            rows.append([label, f"{a['seconds']:.3g} s", "fails in Aer", ""])
-        else:
-            rows.append(_versus(label, a["seconds"], b["seconds"], "s"))
     return harness.table(["", "ours", "Runtime", "Runtime / ours"], rows)
 
 
@@ -107,13 +95,19 @@ def _passes(width: int, steps: int) -> str:
 
 def main() -> None:
     """Run every case and write the tables."""
-    quick = harness.parser(__doc__).parse_args().quick
-    width, steps, repeats = (10, 3, 1) if quick else (100, 50, 3)
-    harness.publish("submit", _submit(quick), quick)
-    harness.publish("speed", _against_runtime(width, repeats, quick), quick)
-    harness.publish("passes", _passes(width, steps), quick)
-    if not quick:
-        harness.publish("scaling", _scaling(), quick)
+    parser = harness.parser(__doc__)
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
+    args = parser.parse_args()
+    width, steps = (10, 3) if args.quick else (100, 50)
+    makers = {
+        "submit": partial(_submit, args.quick),
+        "analysis": partial(_analysis, width, args.quick),
+        "passes": partial(_passes, width, steps),
+        "scaling": _scaling,
+    }
+    for name in args.tables:
+        if name != "scaling" or not args.quick:
+            harness.publish(name, makers[name](), args.quick)
 
 
 if __name__ == "__main__":

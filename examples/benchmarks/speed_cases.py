@@ -7,18 +7,16 @@ import resource
 import time
 import warnings
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from devices import line_target
 from pauli_devices import uniform
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, pauli_twirl_2q_gates
 from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSampler
 from qiskit.quantum_info import SparsePauliOp
 from qiskit.transpiler import PassManager
-from qiskit_ibm_runtime import fake_provider
 from qiskit_ibm_runtime.executor_estimator import Estimator
 from qiskit_ibm_runtime.executor_estimator.prepare import prepare as prepare_estimator
 from qiskit_ibm_runtime.executor_sampler.prepare import prepare as prepare_sampler
@@ -132,21 +130,6 @@ def analyze(who: str, width: int, terms: int, shots: int, separate: bool) -> Fig
     experiment = _ours(width, total_shots=shots).prepare(pubs)
     results = _random_results(experiment)
     return _timed(lambda: experiment.analyze(results))[1]
-
-
-def whole_run(who: str, device: str) -> Figures:
-    """Run 5 qubits and 30 CX on a fake device, with the default 3 x 4,096 shots."""
-    backend = getattr(fake_provider, device)()
-    circuit = QuantumCircuit(5)
-    for i, bond in enumerate(([*pairwise(range(5))] * 8)[:30]):
-        circuit.ry(0.1 + 0.01 * i, bond)
-        circuit.cx(*bond)
-    isa = transpile(circuit, backend, optimization_level=1, seed_transpiler=0)
-    pubs = [(isa, SparsePauliOp("IIZZI").apply_layout(isa.layout))]
-    warnings.simplefilter("ignore")
-    if who == "runtime":
-        return _timed(lambda: Estimator(backend, {"resilience_level": 2}).run(pubs).result())[1]
-    return _timed(lambda: ICZNEEstimator(backend).run(pubs).result())[1]
 
 
 def one_pass(name: str, width: int, steps: int) -> Figures:

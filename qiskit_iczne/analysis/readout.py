@@ -94,7 +94,7 @@ class Calibration:
 
     @classmethod
     def measure(cls, samples: Samples, width: int, *, m3: bool, drift: float = 0.0) -> Calibration:
-        """Estimate the errors from calibration rows. They may since have moved by `drift` of them."""
+        """Estimate the errors from calibration rows. They may have moved by the share `drift`."""
         rows = samples[samples.kinds == CircuitKind.CALIBRATION]
         prepared = calibration_patterns(rows.sets, width)
         shots = rows.bits.shape[1]

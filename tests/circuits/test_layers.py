@@ -1,6 +1,10 @@
 """Whole-layer folding: what it repeats, and the decay that is predicted for it."""
 
+from dataclasses import replace
+
+import devices
 import numpy as np
+import pauli_devices
 import pytest
 from helpers import Spy, by_template, chain
 from hypothesis import given
@@ -8,6 +12,7 @@ from hypothesis import strategies as st
 from pauli_devices import uniform
 from qiskit import QuantumCircuit
 from qiskit.converters import circuit_to_dag
+from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import Operator
 from wide_circuits import kicked_ising
 
@@ -86,3 +91,19 @@ def test_the_own_inverse_runs_wherever_p0_can_be_seen():
 
     assert len(kinds(0.002)) == 3
     assert kinds(0.05) == []
+
+
+def test_a_folded_ecr_meets_the_errors_of_the_gate_itself():
+    """Two CX in ECR gates, with errors that tell Y from Z: factor 3 is exactly three times them."""
+    device = replace(pauli_devices.uniform(2, 0.0, 0.0), target=devices.line_target(2, "ecr"))
+    device.gate[0] = np.random.default_rng(0).uniform(0, 0.01, 16) * (np.arange(16) > 0)
+    circuit = QuantumCircuit(2)
+    circuit.rzz(0.4, 0, 1)
+    circuit = devices.translate(circuit, device.target)
+    options = {"noise_factors": (1, 3), "twirl": False}
+    estimator = ICZNEEstimator(StatevectorSampler(), options, target=device.target)
+    pub = by_template(estimator.prepare([(circuit, "ZZ")]))["expectation", 3]
+    folded = pub.circuit.assign_parameters(pub.parameter_values.as_array(pub.circuit.parameters)[0])
+    np.testing.assert_allclose(
+        device.exact_values(folded), device.exact_values(circuit, 3), atol=1e-5
+    )
