@@ -97,7 +97,8 @@ class ICZNEOptions(_Options):
             mthree is installed, and otherwise the tensored inverse.
         default_precision: Gives N = 1/precision² where neither the PUB nor ``run`` has one.
         default_shots: N itself, in place of `default_precision`. The paper's methods take N shots
-            for each factor and circuit, and the default method 3N in all for each basis.
+            for each factor and circuit, and the default method 3N in all for each basis. If
+            neither is set, an observable of many bases gets fewer, by its coefficients.
         total_shots: The most that one parameter set may spend, calibration apart. If no precision
             or shots are given anywhere and the run is not adaptive, all of it is spent.
         adaptive: Sample in rounds until each mitigated value has the precision. Without

@@ -230,7 +230,7 @@ def main() -> None:
             "molecule cost", harness.table(header, [["H4", *small], ["LiH", *large]]), quick
         )
         work = [(f"H4/{device}/{shots}", method) for device in names for method in SHOTS]
-        found = run("molecule", partial(_score_molecule, args.hardware, 6), [] if quick else work)
+        found = run("molecule", partial(_score_molecule, args.hardware, 4), [] if quick else work)
         cases = sorted({score.case for score in found if score.case.endswith(f"/{shots}")})
         own = [[score for score in found if score.case == case] for case in cases]
         rows = [_comparison(each[0].case.split("/")[1], each, each) for each in own]

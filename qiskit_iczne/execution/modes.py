@@ -98,12 +98,8 @@ class Mode:
         """Return what changes if a simulator is given other noise, or its target other errors."""
         if not isinstance(self.simulate, AerRunner):
             return None
-        noise, backend = self.simulate.run_options.get("noise_model"), self.simulate.backend
-        if isinstance(backend, AerSimulator):
-            noise = self.simulate.given_noise
-            return id(noise), str(noise)
-        errors = backend.target.get("measure", {}).values()
-        return id(noise), [getattr(properties, "error", None) for properties in errors]
+        noise, readouts = self.simulate.given_noise, self.simulate.backend.target.get("measure", {})
+        return noise, str(noise), [getattr(each, "error", None) for each in readouts.values()]
 
     def twirl_variance(self, circuit: QuantumCircuit) -> TwirlVariance:
         """Return about how much a circuit's twirls differ, which is known only on a simulator."""

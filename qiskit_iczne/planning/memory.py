@@ -46,6 +46,11 @@ class Record:
     calibration: Samples | None
     skeletons: Mapping[Hashable, KnownSkeleton] = field(default_factory=dict)
 
+    @property
+    def full_rows(self) -> int:
+        """The rows of the full calibration."""
+        return 0 if self.calibration is None else int((self.calibration.cycles == 0).sum())
+
 
 def thinned(rows: Samples) -> Samples:
     """Return the full measurement and the latest checks."""

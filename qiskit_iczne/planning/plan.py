@@ -3,31 +3,29 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from qiskit.transpiler import Target
 
 from ..circuits.cache import FamilyCache
 from ..circuits.reading import read_circuit
-from ..circuits.recipe import Recipe, Source, derive_seed, make_style
-from ..data import CircuitKind, Design, group_by, join_samples
+from ..circuits.recipe import Recipe, Source, make_style
+from ..data import CircuitKind, Design, group_by
 from ..options import ICZNEOptions
 from .checks import check_limit, check_precision, coerce_pub, list_pubs, naming_pub
 from .costs import JobRules
-from .draft import Draft, draft_pub
+from .draft import draft_pub
 from .memory import Place, Record, now
 from .orders import Order
+from .owners import Owners, usable_records
 from .request import keeps_padding, read_pub, share_shots
 from .reuse import Lookback, place_of
-from .sharing import CHECK_SHARE, Share, deal_skeleton, share_skeletons
+from .sharing import Share, share_skeletons
 
 #: Gives the records that a call may reuse, from the seeds of its PUBs.
 Recall = Callable[[tuple[int, ...]], Mapping[Place, Record]]
-#: A check of the calibration has at most so many pairs of rows.
-_MOST_CHECK_PAIRS = 8
 
 
 @dataclass(frozen=True)
@@ -86,77 +84,6 @@ def _decoupling_notice(options: ICZNEOptions) -> str:
         "runs in its place; the option dynamical_decoupling chooses another. On any other sampler, "
         "turn on that sampler's own."
     )
-
-
-def _usable(drafts: Mapping[int, Draft], records: Mapping[Place, Record]) -> dict[Place, Record]:
-    """Return the records that have as large a calibration as every PUB at their place needs."""
-    usable = dict(records)
-    for draft in drafts.values():
-        place = place_of(draft.design)
-        calibration = usable[place].calibration if place in usable else None
-        if draft.budget.calibration_rows > (
-            0 if calibration is None else sum(calibration.cycles == 0)
-        ):
-            usable.pop(place, None)
-    return usable
-
-
-def _calibration_rows(draft: Draft, record: Record | None) -> range:
-    """Return the numbers of the patterns to run: a whole calibration, or a check of one."""
-    if record is None or record.calibration is None:
-        return range(draft.budget.calibration_rows)
-    rows = sum(draft.budget.rows[len(bases)] for bases in draft.request.bases_of.values())
-    pairs = min(max(round(CHECK_SHARE * rows / 2), 1), _MOST_CHECK_PAIRS)
-    first = int(record.calibration.sets.max()) + 1
-    return range(first, first + 2 * pairs)
-
-
-@dataclass
-class _Owners:
-    """The PUB that runs each calibration and each skeleton: the first that needs it."""
-
-    calibrations: dict[Hashable, int] = field(default_factory=dict)
-    skeletons: dict[Hashable, int] = field(default_factory=dict)
-
-    def settle(
-        self, index: int, draft: Draft, share: Share | None, record: Record | None
-    ) -> tuple[Design, Order]:
-        """Return a PUB's design and rows, with what it runs for others or they for it."""
-        settings, source, recalled = draft.design.settings, draft.recipe.source, []
-        entries, patterns = [], _calibration_rows(draft, record)
-        for bases, numbers in draft.sets_by_bases():
-            rows = cache(partial(draft.own_rows, bases, share.sets if share else 1))
-            for number in numbers:
-                own = rows(share.paid[number] if share else 0)
-                entries += [(number, circuit, count) for circuit, count in own.items()]
-        if patterns:
-            # An adaptive PUB has a seed of its own, since it may need more than the others.
-            key = source.calibration_seed, None if record else patterns
-            settings = replace(settings, calibration=self.calibrations.setdefault(key, index))
-            if settings.calibration != index:
-                patterns = range(0)
-            elif record and record.calibration:
-                recalled.append(record.calibration)
-                source.calibration_seed = derive_seed(source.calibration_seed, record.runs)
-        if share and settings.profile:
-            owner, elsewhere = (
-                self.skeletons.setdefault(share.layout, index),
-                sum(share.paid.values()),
-            )
-            if owner == index:
-                entries += deal_skeleton(share)
-                elsewhere -= sum(share.rows.values())
-                recalled += [share.known.rows] if share.known else []
-            source.skeleton_seed = derive_seed(share.seed, record.runs) if record else share.seed
-            settings = replace(
-                settings,
-                profile=replace(settings.profile, skeleton=share.window),
-                skeleton_owner=None if owner == index else owner,
-                shots_elsewhere=elsewhere * settings.shots_per_twirl,
-            )
-        earlier = join_samples(recalled) if recalled else None
-        design = replace(draft.design, settings=settings, recalled=earlier)
-        return design, Order.from_entries(entries, patterns)
 
 
 def _check_size(plan: Plan, numbers: Sequence[int]) -> None:
@@ -225,11 +152,11 @@ def make_plan(
         with naming_pub(number):
             drafts[number] = draft_pub(request, budget, (entropy, number), target, options)
     seeds = tuple(draft.recipe.source.seed for draft in drafts.values())
-    records = _usable(drafts, recall(seeds) if recall else {})
+    records = usable_records(drafts, recall(seeds) if recall else {})
     record_of = {n: records[p] for n, d in drafts.items() if (p := place_of(d.design)) in records}
     shares = share_skeletons(drafts, record_of) if shares is None else shares
 
-    owners, designs, orders = _Owners(), [draft.design for draft in drafts.values()], {}
+    owners, designs, orders = Owners(), [draft.design for draft in drafts.values()], {}
     for index, (number, draft) in enumerate(drafts.items()):
         if draft.request.bases_of:
             settled = owners.settle(index, draft, shares.get(number), record_of.get(number))

@@ -81,6 +81,14 @@ def test_the_fixtures_of_each_format(version):
         assert_close(result.data, exact)
 
 
+def test_the_fixture_of_a_run_that_shares_reuses_and_is_dynamic():
+    job = ICZNEJob.load(DATA / "shared-v2.iczne")
+    for results in (job.result(), job.reanalyze()):
+        for result, exact in zip(results, [1, 1, np.cos(0.8)], strict=True):
+            assert result.metadata["reused_shots"] > 0
+            assert_close(result.data, exact)
+
+
 def test_an_adaptive_run_of_format_1_goes_on_and_is_saved_whole(tmp_path):
     model = NoiseModel(["rz", "sx", "x", "cx"])
     model.add_all_qubit_quantum_error(depolarizing_error(0.02, 2), "cx")

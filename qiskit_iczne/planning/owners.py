@@ -1,0 +1,98 @@
+"""Which PUB runs each calibration and each skeleton, and what it recalls of earlier runs."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+
+from ..circuits.recipe import derive_seed
+from ..data import Design, Samples, Settings, join_samples
+from .draft import Draft
+from .memory import Place, Record
+from .orders import Circuit, Order
+from .reuse import place_of
+from .sharing import CHECK_SHARE, Share, deal_skeleton
+
+#: A check of the calibration has at most so many pairs of rows.
+_MOST_CHECK_PAIRS = 8
+
+
+def usable_records(
+    drafts: Mapping[int, Draft], records: Mapping[Place, Record]
+) -> dict[Place, Record]:
+    """Return the records that have as large a calibration as every PUB at their place needs."""
+    usable = dict(records)
+    for draft in drafts.values():
+        place = place_of(draft.design)
+        if place in usable and draft.budget.calibration_rows > usable[place].full_rows:
+            del usable[place]
+    return usable
+
+
+def _calibration_patterns(draft: Draft, record: Record | None) -> range:
+    """Return the numbers of the patterns to run: a whole calibration, or a check of one."""
+    if record is None or record.calibration is None:
+        return range(draft.budget.calibration_rows)
+    rows = sum(draft.budget.rows[len(bases)] for bases in draft.request.bases_of.values())
+    pairs = min(max(round(CHECK_SHARE * rows / 2), 1), _MOST_CHECK_PAIRS)
+    first = int(record.calibration.sets.max()) + 1
+    return range(first, first + 2 * pairs)
+
+
+def _own_entries(draft: Draft, share: Share | None) -> list[tuple[int, Circuit, int]]:
+    """Return the set, circuit and count of all rows that are not shared."""
+    entries = []
+    for bases, numbers in draft.sets_by_bases():
+        rows = cache(partial(draft.own_rows, bases, share.sets if share else 1))
+        for number in numbers:
+            own = rows(share.paid[number] if share else 0)
+            entries += [(number, circuit, count) for circuit, count in own.items()]
+    return entries
+
+
+def _with_share(settings: Settings, share: Share, owner: int | None) -> Settings:
+    """Return the settings of a PUB whose skeleton is run by `owner`, or by itself."""
+    assert settings.profile is not None
+    elsewhere = sum(share.paid.values()) - (sum(share.rows.values()) if owner is None else 0)
+    return replace(
+        settings,
+        profile=replace(settings.profile, skeleton=share.window),
+        skeleton_owner=owner,
+        shots_elsewhere=elsewhere * settings.shots_per_twirl,
+    )
+
+
+@dataclass
+class Owners:
+    """The PUB that runs each calibration and each skeleton: the first that needs it."""
+
+    calibrations: dict[Hashable, int] = field(default_factory=dict)
+    skeletons: dict[Hashable, int] = field(default_factory=dict)
+
+    def settle(
+        self, index: int, draft: Draft, share: Share | None, record: Record | None
+    ) -> tuple[Design, Order]:
+        """Return a PUB's design and rows, and give its recipe the seeds of what is shared."""
+        settings, source = draft.design.settings, draft.recipe.source
+        entries, patterns = _own_entries(draft, share), _calibration_patterns(draft, record)
+        recalled: list[Samples] = []
+        if patterns:
+            # An adaptive PUB has a seed of its own, since it may need more than the others.
+            key = source.calibration_seed, None if record else patterns
+            settings = replace(settings, calibration=self.calibrations.setdefault(key, index))
+            if settings.calibration != index:
+                patterns = range(0)
+            elif record and record.calibration:
+                recalled.append(record.calibration)
+                source.calibration_seed = derive_seed(source.calibration_seed, record.runs)
+        if share:
+            owner = self.skeletons.setdefault(share.layout, index)
+            settings = _with_share(settings, share, None if owner == index else owner)
+            source.skeleton_seed = derive_seed(share.seed, record.runs) if record else share.seed
+            if owner == index:
+                entries += deal_skeleton(share)
+                recalled += [share.known.rows] if share.known else []
+        earlier = join_samples(recalled) if recalled else None
+        design = replace(draft.design, settings=settings, recalled=earlier)
+        return design, Order.from_entries(entries, patterns)
