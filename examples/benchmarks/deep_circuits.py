@@ -21,7 +21,7 @@ def local_terms(label: str, width: int) -> list[SparsePauliOp]:
     return [SparsePauliOp.from_sparse_list([(label, place, 1)], width) for place in places]
 
 
-def _exchange(circuit: QuantumCircuit, angle: float, a: int, b: int) -> None:
+def exchange(circuit: QuantumCircuit, angle: float, a: int, b: int) -> None:
     """Add exp(-i·angle·(XX + YY)/2), in two CX."""
     circuit.rx(np.pi / 2, [a, b])
     circuit.cx(a, b)
@@ -75,7 +75,7 @@ def hopping(steps: int, width: int = 8) -> tuple[QuantumCircuit, list[SparsePaul
     circuit.x(range(0, width, 2))
     for _ in range(steps):
         for bond in bricks(width):
-            _exchange(circuit, 0.25, *bond)
+            exchange(circuit, 0.25, *bond)
         for qubit in range(width):
             circuit.rz(0.9 * np.cos(3.88 * qubit + 1), qubit)
     return circuit, local_terms("Z", width)
@@ -128,7 +128,7 @@ def dimers(steps: int, width: int = 8) -> tuple[QuantumCircuit, list[SparsePauli
         circuit.cx(qubit, qubit + 1)
     for _ in range(steps):
         for bond in bricks(width)[::-1]:
-            _exchange(circuit, rng.normal(0, 0.25), *bond)
+            exchange(circuit, rng.normal(0, 0.25), *bond)
         for qubit in range(width):
             circuit.rz(rng.normal(0, 0.2), qubit)
     return circuit, local_terms("XX", width)

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 from circuits import bricks
+from deep_circuits import exchange
 from pyscf import ao2mo, gto, scf
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
@@ -51,11 +52,5 @@ def trial_state(width: int, electrons: int, layers: int) -> QuantumCircuit:
     circuit, rng = QuantumCircuit(width), np.random.default_rng(0)
     circuit.x(range(electrons))
     for a, b in bricks(width) * layers:
-        angle = rng.normal(0, 0.2)
-        circuit.rx(np.pi / 2, [a, b])
-        circuit.cx(a, b)
-        circuit.rx(angle, a)
-        circuit.rz(angle, b)
-        circuit.cx(a, b)
-        circuit.rx(-np.pi / 2, [a, b])
+        exchange(circuit, rng.normal(0, 0.2), a, b)
     return circuit

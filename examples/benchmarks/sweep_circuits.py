@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 from circuits import bricks
+from deep_circuits import exchange
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
@@ -56,12 +57,7 @@ def melting() -> Sweep:
     circuit = QuantumCircuit(WIDTH)
     circuit.x(range(0, WIDTH, 2))
     for a, b in bricks(WIDTH) * 5:
-        circuit.rx(np.pi / 2, [a, b])
-        circuit.cx(a, b)
-        circuit.rx(ANGLE, a)
-        circuit.rz(ANGLE, b)
-        circuit.cx(a, b)
-        circuit.rx(-np.pi / 2, [a, b])
+        exchange(circuit, ANGLE, a, b)
     return circuit, _pauli("Z", 2), (0, 0.4)
 
 
