@@ -21,6 +21,8 @@ STEADY_TWIRLS = 100
 BENDS, BEND_WIDTH = (0.0, 0.06, 0.14), 0.04
 #: The size of a term's other decays, which may have any sign, and their rates' relative variance.
 OTHERS, OTHERS_SPREAD = 0.17, 0.3
+#: They are this many times as large with this chance, as where noise freezes a rotation.
+LARGE_OTHERS, LARGE_CHANCE = 3.0, 0.015
 #: The inverse of a gate may hurt a term more or less than the gate does, which no folded or
 #: inverted circuit can show. This share of the exponent is allowed for that.
 ASYMMETRY = 0.015

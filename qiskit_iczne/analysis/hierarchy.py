@@ -24,7 +24,7 @@ class Hierarchy:
 
     Attributes:
         bends: Those of `constants.BENDS` that are tried.
-        sizes: Multiples of `constants.OTHERS`, the last of them 1, each with its prior chance.
+        sizes: Multiples of `constants.OTHERS`, one of them 1, each with its prior chance.
         spreads: Multiples of `constants.OWN_RATE_WIDTH`, all equally likely.
     """
 
@@ -37,9 +37,13 @@ class Hierarchy:
         """Only one term's sets are alike enough to share the size of their other decays."""
         if prior.single.all():
             return cls(constants.BENDS[:1], {1.0: 1.0}, (1.0,))
+        large = {constants.LARGE_OTHERS: constants.LARGE_CHANCE}
         if of_sets:
-            return cls(constants.BENDS, constants.OTHERS_SIZES, constants.RATE_SPREADS)
-        return cls(constants.BENDS, {1.0: 1.0}, (1.0,))
+            return cls(constants.BENDS, constants.OTHERS_SIZES | large, constants.RATE_SPREADS)
+        # That all terms of a set are such outliers is as rare as that two are.
+        return cls(
+            constants.BENDS, {1.0: 1.0, constants.LARGE_OTHERS: constants.LARGE_CHANCE**2}, (1.0,)
+        )
 
     @property
     def models(self) -> tuple[np.ndarray, np.ndarray]:
@@ -48,9 +52,10 @@ class Hierarchy:
 
     @property
     def own_model(self) -> np.ndarray:
-        """At (crowd's, member's), the chance of a model. An outlier keeps the full size."""
-        count, outlier = len(self.sizes), constants.OUTLIER_CHANCE
-        sizes = (1 - outlier) * np.eye(count) + outlier * np.eye(count)[-1]
+        """At (crowd's, member's), the chance of a model. An outlier has a size of its own."""
+        chances = {1.0: constants.OUTLIER_CHANCE, constants.LARGE_OTHERS: constants.LARGE_CHANCE}
+        outliers = np.array([chances.get(size, 0.0) for size in self.sizes])
+        sizes = (1 - outliers.sum()) * np.eye(len(outliers)) + outliers
         return np.kron(np.eye(len(self.bends)), sizes)
 
     @property

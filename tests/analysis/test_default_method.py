@@ -1,11 +1,13 @@
 """The default method on noise with closed forms, and on the benchmark's simulated devices."""
 
 import circuits
+import laptop_cases
 import numpy as np
 import pytest
 from helpers import Scripted, assert_close, chain, codes, estimate, on_device
 from pauli_devices import uniform
-from qiskit.quantum_info import Clifford, SparsePauliOp
+from qiskit.quantum_info import Clifford, SparsePauliOp, Statevector
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from simulator import DeviceSampler
 from wide_circuits import kicked_ising
 
@@ -126,3 +128,14 @@ def test_one_pub_that_cannot_be_fitted_spoils_nothing(monkeypatch):
     assert not broken.data.reliable
     assert_close(whole.data, exact)
     assert_close(job.reanalyze()[0].data, 1)
+
+
+def test_a_rotation_that_noise_freezes_is_covered():
+    """Noise holds ⟨Z⟩ of qubit 0 up against its rotations: 0.07 becomes 0.14, and then 0.25."""
+    circuit = laptop_cases.ladder(3, 20)
+    backend, pub = laptop_cases.laid_out(FakeManilaV2(), circuit, [SparsePauliOp("IIZ")])
+    exact = Statevector(circuit).expectation_value(SparsePauliOp("IIZ")).real
+    runs = [estimate(backend, *pub, seed=seed).data for seed in range(5)]
+    assert all(data.evs_noise_factors[0, -1] > exact + 0.1 for data in runs)
+    # The mean of five scatters by half a bar. Without the large size it is off by 3.5.
+    assert abs(np.mean([(data.evs - exact) / data.stds for data in runs])) < 2.2
