@@ -162,7 +162,7 @@ def test_the_deep_circuits_are_what_they_say():
     circuit = deep_circuits.domain_wall(1, 2)[0]
     hamiltonian = SparsePauliOp(["XX", "YY", "ZZ"], [0.2, 0.2, 0.25]).to_matrix()
     assert Operator(circuit).equiv(expm(-1j * hamiltonian) @ Operator.from_label("IX").data)
-    deep_circuits._exchange(circuit := QuantumCircuit(2), 0.3, 0, 1)
+    deep_circuits.exchange(circuit := QuantumCircuit(2), 0.3, 0, 1)
     assert Operator(circuit).equiv(expm(-0.15j * SparsePauliOp(["XX", "YY"]).to_matrix()))
     task = suites.load(suites.Case("deep", "kicked", "uneven", 85))
     kept = suites.noisy_values(task) @ task.exact / (task.exact @ task.exact)

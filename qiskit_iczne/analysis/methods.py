@@ -92,6 +92,8 @@ def mitigate(measured: Measured, method: str, burst: bool = False) -> Fit:
     stds, width = np.sqrt(fit.variances), np.ptp(ranges, axis=1)
     outside = np.maximum(ranges[:, 0] - fit.values, fit.values - ranges[:, 1])
     fit.doubts["out_of_range"] = outside > np.clip(3.5 * stds, 0.01 * width, 0.25 * width)
+    if method == "auto":  # Its bar grows to explain such a value, which must not excuse it.
+        fit.doubts["out_of_range"] |= outside > np.maximum(2 * stds, 0.1 * width)
 
     coefficients = measured.observables.coefficients
     fit.doubts["faulty_readout"] = unreadable(measured, method)
