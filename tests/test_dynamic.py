@@ -154,6 +154,7 @@ def test_a_misread_bit_is_in_the_bar_of_the_terms_that_rest_on_it(target):
     assert result.data.stds[0] == pytest.approx(0.08, rel=0.4)
     assert (codes(result), result.data.reliable.tolist()) == (["mid_circuit_error"], [False, True])
     assert result.data.stds[1] < 0.03
+    assert result.data.stds_extrapolated[0].min() > 0.05  # At every point of the curve.
 
 
 def test_a_faulty_reset_and_the_wait_for_it_are_in_the_bar():

@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Gate, Parameter
 from qiskit.circuit import library as gates
 from qiskit.primitives import StatevectorEstimator, StatevectorSampler
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Clifford, Operator, SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
@@ -73,10 +74,57 @@ def test_the_passes_stay_within_any_gate_set(names):
         assert Operator(result) == Operator(expected)
 
 
-def test_a_gate_set_without_a_free_angle_is_refused():
+def clifford_t():
+    circuit = QuantumCircuit(3)
+    for low in (0, 1, 0):
+        circuit.h(low)
+        circuit.t(low)
+        circuit.h(low)
+        circuit.cx(low, low + 1)
+        circuit.t(low + 1)
+    return circuit
+
+
+def exact_values(circuit, labels):
+    return [Statevector(circuit).expectation_value(SparsePauliOp(label)).real for label in labels]
+
+
+@pytest.mark.parametrize("method", ["auto", "fidelity"])
+@pytest.mark.parametrize("own_sampler", [False, True])
+def test_clifford_and_t_gates_alone(own_sampler, method):
+    target, labels = target_of(gates.HGate(), gates.TGate(), gates.CXGate()), ["IZZ", "XXY"]
+    mode = Spy() if own_sampler else CountsOnly(target)
+    options = {"method": method, "noise_factors": (1, 3), "num_twirls": 1, "readout": "none"}
+    data = estimate(mode, clifford_t(), labels, target=target, **options).data
+    assert_close(data, exact_values(clifford_t(), labels))
+    for pub in mode.jobs[0] if own_sampler else ():
+        assert_native(pub.circuit, target)
+
+
+def test_the_noise_of_t_gates_is_removed_too():
+    names, circuit = ["h", "s", "sdg", "t", "tdg", "x", "z", "cx"], clifford_t()
+    backend, model = GenericBackendV2(3, names, noise_info=False), NoiseModel(names)
+    model.add_all_qubit_quantum_error(depolarizing_error(0.04, 1), ["t", "tdg"])
+    options = {"simulator": {"noise_model": model}, "num_twirls": 2, "default_shots": 5000}
+    data = estimate(backend, circuit, "IZI", **options).data
+    (exact,) = exact_values(circuit, ["IZI"])
+    assert abs(data.evs_noise_factors[0] - exact) > 3 * data.stds_noise_factors[0]
+    assert_close(data, exact, 2.5)
+
+
+@pytest.mark.parametrize("inverse", [False, True])
+def test_the_passes_keep_to_clifford_and_t_gates(inverse):
     target = target_of(gates.HGate(), gates.TGate(), gates.CXGate())
-    with pytest.raises(ValueError, match="rotations by a free angle"):
-        estimate(CountsOnly(target), bell(), "ZZ")
+    result = generate_iczne_pass_manager(3, target=target, inverse=inverse, seed=0).run(
+        clifford_t()
+    )
+    assert_native(result, target)
+    assert Operator(result) == Operator(np.eye(8) if inverse else clifford_t())
+
+
+def test_a_gate_set_that_is_not_universal_is_refused():
+    with pytest.raises(ValueError, match="universal set of gates"):
+        estimate(CountsOnly(target_of(gates.HGate(), gates.CXGate())), bell(), "ZZ")
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:qiskit_braket_provider")

@@ -34,4 +34,10 @@ def with_events(fit: Fit, measured: Measured) -> Fit:
     negligible = constants.NEGLIGIBLE_EVENTS * abs(measured.observables.coefficients).sum(axis=1)
     dominates = (bias**2 > fit.variances) & (bias > negligible)
     doubts = fit.doubts | {"mid_circuit_error": dominates}
-    return replace(fit, variances=fit.variances + bias**2, doubts=doubts)
+
+    def widened(point: Fit) -> Fit:
+        return replace(point, variances=point.variances + bias**2)
+
+    curve = fit.curve
+    wide_curve = curve and (lambda factor: widened(curve(factor)))
+    return replace(widened(fit), doubts=doubts, curve=wide_curve)

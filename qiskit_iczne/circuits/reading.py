@@ -137,4 +137,4 @@ def read_circuit(circuit: QuantumCircuit, target: Target | None, *, keep_padding
     _check_instructions(distinct_ops(ops, wires))
     gates = GateSet(ops, wires, target, _registers_in_use(circuit, ops))
     gates.require_native()
-    return Reading(ops, gates, padding, opening_resets)
+    return Reading(gates.for_slots(ops), gates, padding, opening_resets)

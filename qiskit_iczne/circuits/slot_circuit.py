@@ -12,6 +12,7 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import CircuitInstruction, ParameterExpression, ParameterVector
 
+from ..passes.fixed_gates import FIXED_GATES
 from ..passes.forms import Form, Sequence1q, is_free
 from ..passes.gate_set import GateSet
 from ..passes.operations import Op
@@ -79,6 +80,8 @@ class SlotCircuit:
         register = ClassicalRegister(len(qubits), f"{last}_" if last else REGISTER)
         wires = list(gates.wires) if "q" in taken else QuantumRegister(len(gates.wires), "q")
         self.circuit = QuantumCircuit(wires, register, *gates.registers, name="iczne")
+        if gates.form.fixed_gates:
+            self.circuit.metadata[FIXED_GATES] = list(gates.form.fixed_gates)
         counts = [len(slots) * _count_angles(sequence) for sequence, slots in members]
         idle, idle_angles = gates.form.general[-1]
         self.spare = 0 if any(counts) else len(idle_angles)

@@ -21,6 +21,7 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 from ..circuits.repeats import UNKNOWN, TwirlVariance
 from ..circuits.slot_circuit import is_dynamic, result_width
 from ..exceptions import SimulatorTooSmall
+from ..passes.fixed_gates import has_stand_ins, in_native_gates
 from ..passes.gate_set import OpenTarget
 from .backends import pack_outcomes
 from .merging import merge_runs
@@ -89,7 +90,7 @@ def _tuning(circuit: QuantumCircuit, shots: int, noise: LocalNoise | None) -> di
 
 def _aer_can_bind(circuit: QuantumCircuit) -> bool:
     names = set(circuit.count_ops())
-    if not names <= _PLAIN | {"delay"}:
+    if has_stand_ins(circuit) or not names <= _PLAIN | {"delay"}:
         return False
     others = names - _AER_BINDS - _DEVICE_GATES
     return not others or not any(i.name in others and i.is_parameterized() for i in circuit.data)
@@ -105,7 +106,7 @@ def _calls(
         if binds:
             yield [circuit], [dict(zip(circuit.parameters, rows.T, strict=True))]
         else:
-            yield [circuit.assign_parameters(row) for row in rows], None
+            yield [in_native_gates(circuit.assign_parameters(row)) for row in rows], None
 
 
 def _failure(status: str, width: int) -> Exception:
@@ -215,7 +216,8 @@ class AerRunner:
     @staticmethod
     def _is_plain(circuit: QuantumCircuit, noise: LocalNoise) -> bool:
         """Tell whether the errors that were read are all that a circuit meets."""
-        return type(noise.model) is NoiseModel and _PLAIN.issuperset(circuit.count_ops())
+        known_gates = _PLAIN.issuperset(circuit.count_ops()) and not has_stand_ins(circuit)
+        return type(noise.model) is NoiseModel and known_gates
 
     def _has_pauli_noise(self, circuit: QuantumCircuit) -> bool:
         return not is_dynamic(circuit) and self.twirl_variance(circuit).single == 0

@@ -21,6 +21,7 @@ from qiskit.primitives import BitArray, DataBin, SamplerPub, SamplerPubResult
 from qiskit.providers import BackendV2
 
 from ..circuits.slot_circuit import REGISTER, result_width
+from ..passes.fixed_gates import in_native_gates
 from .status import Status
 
 #: At most so many bound circuits go in one of the backend's jobs.
@@ -115,10 +116,9 @@ class BackendJob(BackgroundJob):
 
     def _submit(self) -> None:
         backend, pubs = self._sampler.backend, self._pubs
-        circuits = (c for pub in pubs for c in pub.parameter_values.bind_all(pub.circuit).flat)
-        while batch := list(
-            islice(circuits, min(backend.max_circuits or _MOST_CIRCUITS, _MOST_CIRCUITS))
-        ):
+        bound = (c for pub in pubs for c in pub.parameter_values.bind_all(pub.circuit).flat)
+        size = min(backend.max_circuits or _MOST_CIRCUITS, _MOST_CIRCUITS)
+        while batch := list(map(in_native_gates, islice(bound, size))):
             self._check_cancelled()
             offered = {"memory": True, "seed_simulator": int(self._rng.integers(2**31 - 2**20))}
             options = {name: value for name, value in offered.items() if name in backend.options}

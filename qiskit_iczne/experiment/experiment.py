@@ -14,6 +14,7 @@ from qiskit.primitives import BindingsArray, PrimitiveResult, SamplerPub
 from ..analysis.diagnostics import warn_if_unreliable
 from ..circuits.recipe import Recipe
 from ..data import Block, Design, group_by
+from ..passes.fixed_gates import has_stand_ins, in_native_gates
 from ..planning.costs import JOB_SECONDS
 from ..planning.plan import Plan
 from ..planning.schedule import schedule
@@ -45,7 +46,11 @@ def join_pubs(pubs: Iterable[SamplerPub]) -> list[SamplerPub]:
                 [values, *(next(iter(p.parameter_values.data.values())) for p in rest)]
             )
             first = SamplerPub(first.circuit, BindingsArray({names: rows}, len(rows)), first.shots)
-        joined.append(first)
+        if has_stand_ins(first.circuit):  # Each row is then a circuit of its own.
+            bound = first.parameter_values.bind_all(first.circuit)
+            joined += [SamplerPub(in_native_gates(row), shots=first.shots) for row in bound]
+        else:
+            joined.append(first)
     return joined
 
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,23 @@ from ..planning.checks import check_method
 from ..progress import tracked
 
 RESULTS_REMEDY = "Give one result for each of sampler_pubs, in their order and with their shots."
+
+
+def _bits_of(result: Any, number: int) -> BitArray:
+    registers = dict(result.data.items()) if hasattr(result, "data") else {}
+    name = result_register(registers)
+    arrays = [registers[name]] if name else list(registers.values())
+    if len(arrays) != 1 or not isinstance(arrays[0], BitArray):
+        raise ValueError(f"Result {number} does not hold one register of bits. {RESULTS_REMEDY}")
+    return arrays[0]
+
+
+def _bit_arrays(results: Sequence[Any]) -> Iterator[BitArray]:
+    """Yield each result's bits. Rows that were sent as circuits of their own are joined again."""
+    arrays = (_bits_of(result, number) for number, result in enumerate(results))
+    for (shape, _, width), alike in groupby(arrays, lambda a: (a.shape, a.num_shots, a.num_bits)):
+        group = list(alike)
+        yield from group if shape else [BitArray(np.array([row.array for row in group]), width)]
 
 
 @dataclass
@@ -79,19 +97,12 @@ class Ledger:
         """
         found: dict[int, np.ndarray] = {}
         waiting = deque(indices)
-        for number, result in enumerate(results):
-            registers = dict(result.data.items()) if hasattr(result, "data") else {}
-            name = result_register(registers)
-            arrays = [registers[name]] if name else list(registers.values())
-            if len(arrays) != 1 or not isinstance(arrays[0], BitArray):
-                raise ValueError(
-                    f"Result {number} does not hold one register of bits. {RESULTS_REMEDY}"
-                )
+        for number, bits in enumerate(_bit_arrays(results)):
             if not waiting:
                 raise ValueError(
                     f"There are {len(results)} results, which is too many. {RESULTS_REMEDY}"
                 )
-            (bits,), blocks = arrays, [waiting.popleft()]
+            blocks = [waiting.popleft()]
             edges = [len(self.blocks[blocks[0]].sets)]
             while waiting and edges[-1] < bits.size:
                 blocks.append(waiting.popleft())

@@ -7,7 +7,7 @@ take one product of arrays.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import pi
 from typing import Any
 
@@ -18,7 +18,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import Target, TranspilerError
 from qiskit.transpiler.passes import BasisTranslator
 
-from ..exceptions import CircuitError
+from .fixed_gates import clifford_generators
 from .pulses import Pulse, pulse_of
 
 #: An angle of a native gate: the coefficients of θ, φ and λ, and a constant.
@@ -45,6 +45,7 @@ class Form:
         flat: One with fewer angles, for θ of 0 or π and λ of 0.
         half: One with fewer pulses, for θ of π/2.
         classes: The names and classes of its gates that are not Qiskit's own.
+        fixed_gates: The native gates, if it only stands in for them; see fixed_gates.py.
     """
 
     basis: str | None
@@ -52,6 +53,7 @@ class Form:
     flat: Sequence1q
     half: Sequence1q
     classes: tuple[tuple[str, type], ...] = ()
+    fixed_gates: tuple[str, ...] = ()
 
     @property
     def names(self) -> set[str]:
@@ -177,12 +179,14 @@ def _candidates(names: Collection[str], target: Target | None) -> Iterator[Form 
         yield _translated_form(gates)
 
 
-def native_form(names: Collection[str], target: Target | None = None) -> Form:
+def native_form(names: Collection[str], target: Target | None = None) -> Form | None:
     """Return the first form that gates of these names can write, within a target's angles."""
-    for form in _candidates(names, target):
-        if form is not None and (target is None or _takes_its_angles(form, target)):
-            return form
-    raise CircuitError(
-        f"The target's gates {sorted(names)} cannot write every one-qubit gate exactly, and "
-        "twirling needs that. Use a target that has rotations by a free angle, such as rz and sx."
-    )
+    forms = filter(None, _candidates(names, target))
+    return next((form for form in forms if target is None or _takes_its_angles(form, target)), None)
+
+
+def stand_in_form(names: set[str]) -> Form | None:
+    """Return a form for gates that have no free angle, but write every Clifford gate."""
+    fixed = clifford_generators(names)
+    stand_in = _plain(None, ("u", (_THETA, _PHI, _LAMBDA)))
+    return replace(stand_in, fixed_gates=fixed) if fixed else None

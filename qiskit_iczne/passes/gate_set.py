@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -20,7 +21,8 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 from qiskit.transpiler import Target
 
 from ..exceptions import CircuitError
-from .forms import Form, native_form
+from .fixed_gates import fewest_gates, is_clifford
+from .forms import Form, native_form, stand_in_form
 from .one_qubit import euler_angles
 from .operations import Kind, Op, distinct_ops, is_event, make
 from .timing import Durations
@@ -68,18 +70,35 @@ class GateSet:
         self._written: dict[Hashable, Rewrite] = {}
 
     @cached_property
+    def _form(self) -> Form | None:
+        own = native_form(self.names, self.target)
+        return own or native_form(self._others) or stand_in_form(self.names)
+
+    @property
     def form(self) -> Form:
         """How one-qubit gates are written."""
-        try:
-            return native_form(self.names, self.target)
-        except CircuitError:
-            if not self._others:
-                raise
-            return native_form(self._others)
+        if self._form is None:
+            raise CircuitError(
+                f"The target's gates {sorted(self.names)} cannot write every one-qubit Clifford "
+                "gate, and twirling needs that. Use a target with a universal set of gates."
+            )
+        return self._form
 
     def op(self, operation: Operation, qubits: tuple[int, ...]) -> Op:
         """Return an operation as an op."""
-        return make(CircuitInstruction(operation), qubits, self.wires)
+        return self._unmerged(make(CircuitInstruction(operation), qubits, self.wires))
+
+    def _unmerged(self, op: Op) -> Op:
+        """Keep a gate out of the slots if their products could then not be written."""
+        if op.kind is not Kind.ONE or self._form is None or not self._form.fixed_gates:
+            return op
+        fits = not op.item.is_parameterized() and is_clifford(Operator(op.item.operation).data)
+        return op if fits else replace(op, kind=Kind.OPAQUE)
+
+    def for_slots(self, ops: Sequence[Op]) -> list[Op]:
+        """Return the ops, in which a one-qubit gate that no slot can take is opaque."""
+        changed = {op: self._unmerged(op) for op in set(ops)}
+        return [changed[op] for op in ops]
 
     def barrier(self, qubits: tuple[int, ...]) -> Op:
         """Return a barrier."""
@@ -114,12 +133,15 @@ class GateSet:
         return self._written[key]
 
     def _in_general_form(self, matrix: np.ndarray, qubit: int) -> Rewrite:
-        nothing = abs(np.trace(matrix)) > 2 - 1e-12
-        gates = [] if nothing else self.form.gates(self.form.general, euler_angles(matrix).tolist())
+        if abs(np.trace(matrix)) > 2 - 1e-12:
+            gates = []
+        elif self.form.fixed_gates:
+            gates = fewest_gates(matrix, self.form.fixed_gates)
+        else:
+            gates = self.form.gates(self.form.general, euler_angles(matrix).tolist())
         product = reduce(lambda before, gate: Operator(gate).data @ before, gates, np.eye(2))
-        return [self.op(gate, (qubit,)) for gate in gates], float(
-            np.angle(np.vdot(product, matrix))
-        )
+        phase = float(np.angle(np.vdot(product, matrix)))
+        return [self.op(gate, (qubit,)) for gate in gates], phase
 
     def supports(self, op: Op) -> bool:
         """Tell whether an op is native, in its name, qubits and angles."""

@@ -65,7 +65,7 @@ class Inverter:
             return [inverse], 0.0
         small = len(op.qubits) <= 3 and not op.item.is_parameterized()
         matrix = generic_matrix(inverse) if small else None
-        if matrix is not None and op.kind is Kind.ONE:
+        if matrix is not None and len(op.qubits) == 1:
             return gates.one_qubit(matrix, op.qubits[0])
         if gates.target is not None:
             return self._translate(op, inverse)

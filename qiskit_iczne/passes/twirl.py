@@ -138,7 +138,7 @@ class TwirlGates(TransformationPass):
         return _pad_again(dag, padding, self._target) if padding.qubits else dag
 
     def _twirl(self, ops: list[Op], gates: GateSet) -> Rewrite:
-        steps, sites = plan_twirls(ops, gates, neighbors=self._neighbors)
+        steps, sites = plan_twirls(gates.for_slots(ops), gates, neighbors=self._neighbors)
         drawn = sites.sample(1, np.random.default_rng(self._rng))
         before, after, negative = (
             sites.look_up(table, drawn, np.arange(len(sites.row)))[0].tolist()

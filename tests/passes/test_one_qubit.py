@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import UGate, get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator, random_clifford, random_unitary
 
-from qiskit_iczne.passes.forms import FORMS, native_form
+from qiskit_iczne.passes.forms import FORMS, native_form, stand_in_form
 from qiskit_iczne.passes.one_qubit import (
     PAULIS,
     euler_angles,
@@ -53,6 +53,7 @@ def test_forms(form):
         assert Operator(circuit).equiv(UGate(*angles))
 
 
-def test_a_gate_set_that_is_not_universal():
-    with pytest.raises(ValueError, match="rz and sx"):
-        native_form({"h", "s", "cx"})
+def test_gates_without_an_angle_have_only_a_stand_in():
+    assert native_form({"h", "s", "cx"}) is None
+    assert stand_in_form({"h", "s", "cx"}).fixed_gates == ("h", "s")
+    assert stand_in_form({"h", "x", "cx"}) is None
