@@ -15,8 +15,8 @@ from .exceptions import ICZNEJobError
 from .execution.job import ICZNEJob
 from .execution.joining import join_runs
 from .planning.checks import list_pubs
-from .planning.plan import Plan
-from .planning.sharing import Share
+from .planning.plan import RunPlan
+from .planning.shared_skeleton import SkeletonShare
 from .progress import tracked
 
 __all__ = ["run_on_ray", "sample_on_ray"]
@@ -33,7 +33,7 @@ def _run_share(
     pubs: list[Any],
     precision: float | None,
     numbers: list[int],
-    shares: dict[int, Share],
+    shares: dict[int, SkeletonShare],
 ) -> ICZNEJob:
     estimator = _estimator(maker)
     job = estimator._submit(estimator._plan(pubs, precision, numbers=numbers, shares=shares))
@@ -44,7 +44,7 @@ def _run_share(
     return job
 
 
-def _shares_of(plan: Plan, numbers: list[int]) -> dict[int, Share]:
+def _shares_of(plan: RunPlan, numbers: list[int]) -> dict[int, SkeletonShare]:
     """Return these PUBs' parts in the skeletons, with numbers for layouts that may not pickle."""
     layouts: dict[Hashable, int] = {}
     shares = {number: plan.shares[number] for number in numbers if number in plan.shares}

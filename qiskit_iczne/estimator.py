@@ -15,17 +15,18 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 from qiskit_ibm_runtime.executor_estimator import Estimator
 
-from .circuits.cache import FamilyCache
+from . import older_releases
+from .circuits.cache import TemplateCache
 from .exceptions import ICZNEWarning
+from .execution.given_modes import resolve_mode
 from .execution.job import ICZNEJob
-from .execution.modes import resolve_mode
-from .execution.reuser import Reuser, may_reuse
+from .execution.memory_access import MemoryAccess
 from .execution.run import Run
 from .experiment.experiment import Experiment
 from .notices import event_notices, option_notices
 from .options import SAMPLER_OPTIONS, ICZNEOptions, coerce_options, in_own_terms, merge_options
 from .planning.memory import Memory
-from .planning.plan import Plan, make_plan
+from .planning.plan import RunPlan, make_plan
 
 logger = logging.getLogger(__name__)
 
@@ -66,7 +67,7 @@ class ICZNEEstimator(BaseEstimatorV2):
         target: Target | None = None,
     ) -> None:
         self._mode = resolve_mode(mode, target)
-        self._cache = FamilyCache()
+        self._cache = TemplateCache()
         self._memory = Memory()
         self._told: set[str] = set()
         self.last_job: ICZNEJob | None = None
@@ -76,7 +77,7 @@ class ICZNEEstimator(BaseEstimatorV2):
         return vars(self) | {"last_job": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_told": set(), "_memory": Memory()} | state)
+        self.__dict__.update(older_releases.upgrade_estimator(state, new_memory=Memory))
 
     @property
     def options(self) -> ICZNEOptions:
@@ -122,28 +123,24 @@ class ICZNEEstimator(BaseEstimatorV2):
         *,
         for_any_sampler: bool = False,
         **more: Any,
-    ) -> Plan:
+    ) -> RunPlan:
         """Return the plan of a call. The further arguments are those of `make_plan`."""
         mode, options = self._mode, in_own_terms(self._options)
         share = for_any_sampler or mode.simulate is None
         plan = make_plan(
-            pubs,
-            precision,
-            mode.target,
-            options,
-            self._cache,
-            mode.rules,
-            share_jobs=share,
-            **more,
+            pubs, precision, mode.target, options, self._cache, mode.rules, share_jobs=share, **more
         )
         notices = [*option_notices(self._options, mode), *plan.notices, *event_notices(plan, mode)]
         return replace(plan, notices=notices)
 
-    def _build(self, plan: Plan) -> Experiment:
-        try:
-            return Experiment(plan)
-        finally:
-            self._cache.trim()
+    def _submit(self, plan: RunPlan, access: MemoryAccess | None = None) -> ICZNEJob:
+        with self._cache.trimming():
+            run = Run.of(plan, self._mode.in_open_session().for_run(plan.options))
+        if access is not None:
+            run.on_result = partial(access.remember, plan.reused)
+        self.last_job = job = ICZNEJob(run)
+        job._submit()
+        return job
 
     def prepare(
         self, pubs: Iterable[EstimatorPubLike], precision: float | None = None
@@ -151,7 +148,8 @@ class ICZNEEstimator(BaseEstimatorV2):
         """Check the PUBs and build their circuits, and run nothing. Arguments are as for `run`."""
         plan = self._plan(pubs, precision, for_any_sampler=True)
         self._tell(plan.notices)
-        return self._build(plan)
+        with self._cache.trimming():
+            return Experiment(plan)
 
     def run(
         self,
@@ -182,39 +180,20 @@ class ICZNEEstimator(BaseEstimatorV2):
                 "A dry run needs an IBM backend or session as the mode: this sampler would really "
                 "run. prepare(pubs) makes all of our own checks, and shows the cost."
             )
-        options, reuser = in_own_terms(self._options), None
-        if may_reuse(options) and not (dry_run and self._mode.on_service):
-            reuser = Reuser(self._memory, options, self._mode.for_run(self._options))
-        plan = self._plan(pubs, precision, recall=reuser and reuser.recall)
-        if dry_run and self._mode.on_service:
-            plan.designs[:] = [
-                replace(d, settings=replace(d.settings, dry_run=True)) for d in plan.designs
-            ]
+        only_checked = dry_run and self._mode.on_service
+        access = None if only_checked else MemoryAccess.of(self._memory, self._options, self._mode)
+        plan = self._plan(pubs, precision, recall=access and access.recall)
+        if only_checked:
+            plan = plan.as_dry_run()
         elif dry_run:
             plan.notices.append("dry_run has no effect on a simulator.")
         self._tell(plan.notices)
-        unused = plan.options.model_dump(include=set(SAMPLER_OPTIONS), exclude_defaults=True)
-        if unused and not self._mode.on_service and (names := ", ".join(unused)) not in self._told:
+        self._log_unused(plan.options)
+        return self._submit(plan, access)
+
+    def _log_unused(self, options: ICZNEOptions) -> None:
+        unused = options.model_dump(include=set(SAMPLER_OPTIONS), exclude_defaults=True)
+        names = ", ".join(unused)
+        if unused and not self._mode.on_service and names not in self._told:
             logger.warning("The options %s apply on IBM's service only.", names)
             self._told.add(names)
-        job = self._submit(plan)
-        if reuser is not None:
-            job._on_result = partial(reuser.remember, plan.lookback)
-        return job
-
-    def _submit(self, plan: Plan) -> ICZNEJob:
-        mode = self._mode.in_open_session().for_run(plan.options)
-        if mode.simulate is not None:
-            for recipe in plan.recipes:
-                recipe.twirl_variance = mode.twirl_variance
-        run = Run.of(self._build(plan), plan, mode)
-        self.last_job = job = ICZNEJob(run)
-        try:
-            run.submit()
-        except Exception as error:
-            if not any(part.job_id or part.tag for part in run.parts):
-                raise
-            logger.warning("Submission stopped half way (%s). job.resume() continues it.", error)
-        if not run.complete:
-            job._start()  # Rounds go on whether or not anyone waits for them.
-        return job

@@ -24,7 +24,7 @@ class SimulatorTooSmall(MemoryError):
 class ICZNEJobError(QiskitError, RuntimeError):
     """A job was cancelled, or some of its sampler jobs failed or were never submitted.
 
-    The finished parts are kept. `ICZNEJob.resume` runs the others.
+    The finished ones are kept. `ICZNEJob.resume` runs the others.
 
     Attributes:
         results: From Ray only: each PUB's result, or None where it failed.

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from .circuits.family import Family
-from .execution.aer import AerRunner
-from .execution.local import simulate_statevector
+from .circuits.template_set import TemplateSet
 from .execution.modes import Mode
+from .execution.simulators.aer import AerRunner
+from .execution.simulators.local import simulate_statevector
+from .methods import METHODS
 from .options import ICZNEOptions
-from .passes.gate_set import OpenTarget
-from .passes.operations import Kind, distinct_ops, is_event
-from .planning.plan import Plan
-from .runtime_options import replaced
+from .options.runtime import replaced
+from .passes.rules.gate_set import OpenTarget
+from .passes.rules.operations import Kind, distinct_ops, is_event
+from .planning.plan import RunPlan
 
 
 def option_notices(options: ICZNEOptions, mode: Mode) -> list[str]:
@@ -22,7 +23,7 @@ def option_notices(options: ICZNEOptions, mode: Mode) -> list[str]:
     if lines:
         heading = "Some options choose how Runtime would work. This is what happens in their place:"
         notices.append("\n- ".join([heading, *lines]))
-    if options.method != "none" and not options.extrapolates:
+    if METHODS[options.method].amplifies and not options.extrapolates:
         notices.append(
             "ZNE is off, as resilience_level or resilience.zne_mitigation asks, so the values keep "
             "their gate noise. Set resilience_level=2 for IC-ZNE."
@@ -30,21 +31,21 @@ def option_notices(options: ICZNEOptions, mode: Mode) -> list[str]:
     return notices
 
 
-def _unreported_events(family: Family) -> set[str]:
+def _unreported_events(templates: TemplateSet) -> set[str]:
     """Return the measurements and resets whose noise a circuit's target says nothing of."""
-    gates = family.gates
-    events = [op for op in distinct_ops(family.ops, gates.wires) if is_event(op)]
+    gates = templates.gates
+    events = [op for op in distinct_ops(templates.ops, gates.wires) if is_event(op)]
     if isinstance(gates.target, OpenTarget):  # It has no time, and readout errors are calibrated.
         return {op.name for op in events} & gates.target.noisy - {"measure"}
     timed = (op for op in events if op.kind is not Kind.BRANCH)
     return {op.name for op in timed if gates.durations.reported(op.name, op.qubits) is None}
 
 
-def event_notices(plan: Plan, mode: Mode) -> list[str]:
+def event_notices(plan: RunPlan, mode: Mode) -> list[str]:
     """Say so if the target leaves out what the bar of a dynamic circuit is taken from."""
-    if plan.options.method == "none" or mode.simulate is simulate_statevector:
+    if not METHODS[plan.options.method].amplifies or mode.simulate is simulate_statevector:
         return []
-    families = {recipe.family for recipe in plan.recipes if recipe.family.dynamic}
+    families = {builder.templates for builder in plan.builders if builder.templates.dynamic}
     names = sorted(set().union(*map(_unreported_events, families)))
     text = (
         f"The target does not report the noise of {names}, which folding cannot amplify. The error "

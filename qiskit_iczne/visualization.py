@@ -5,35 +5,30 @@ Each function takes a job, live or loaded, and draws on the axes that it is give
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .analysis.decay import DecayFit
-from .analysis.fidelity import fit_line, points
-from .analysis.fit import Fit
-from .analysis.measured import Measured
-from .analysis.noise_levels import noise_levels
-from .analysis.spectrum import spectra
-from .analysis.standard import fit_exponential
-from .analysis.strength import error_strength
-from .data import Design
+from .analysis.method import Method, NoiseCurve
+from .analysis.noise.levels import noise_levels
+from .analysis.noise.strength import error_strength
+from .analysis.noisy_values import NoisyValues
+from .analysis.pub_samples import split_by_pub
+from .data import PubInfo
 from .execution.job import ICZNEJob
+from .methods import METHODS, check_method
+from .methods.auto import AUTO
+from .methods.fidelity import FIDELITY, points
+from .methods.standard import STANDARD
 from .options import ICZNEOptions
-from .planning.checks import check_method
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["plot_comparison", "plot_extrapolation", "plot_noise_scaling"]
 
-_LABELS = {
-    "auto": ("IC-ZNE", "measured noise (circuit as given = 1)"),
-    "fidelity": ("IC-ZNE, the paper's line", "error strength ε"),
-    "standard": ("Standard ZNE", "noise factor λ"),
-}
 Index = int | tuple[int, ...]
 
 
@@ -41,8 +36,8 @@ Index = int | tuple[int, ...]
 class _Entry:
     """One value of a result: its parameter set's data, and which observable of them it is."""
 
-    design: Design
-    measured: Measured
+    info: PubInfo
+    noisy: NoisyValues
     column: int
 
     @classmethod
@@ -51,50 +46,42 @@ class _Entry:
             raise TypeError(
                 f"Plots need the job, which holds the samples, not {type(job).__name__}."
             )
-        analyses = job._finished_rounds().rows()
+        analyses = split_by_pub(job._finished_rounds())
         if not -len(analyses) <= pub < len(analyses):
             raise ValueError(f"pub={pub} is out of range: the job has {len(analyses)} PUB(s).")
-        analysis, shape = analyses[pub], analyses[pub].design.set_of.shape
+        analysis, shape = analyses[pub], analyses[pub].info.set_of.shape
         try:
-            flat = (
-                int(np.ravel_multi_index(np.atleast_1d(index), shape))
-                if index not in (None, ())
-                else 0
-            )
+            place = np.atleast_1d(() if index is None else index)
+            flat = int(np.ravel_multi_index(place, shape)) if len(place) else 0
         except ValueError:
             raise ValueError(f"index={index} names no entry of a PUB of shape {shape}.") from None
         for each in analysis.sets():
             if flat in each.entries:
-                measured, column = each.measured, each.entries.tolist().index(flat)
-                if len(measured.factors) > 1 and measured.observables.coefficients[[column]].nnz:
-                    return cls(analysis.design, measured, column)
+                noisy, column = each.noisy, each.entries.tolist().index(flat)
+                if len(noisy.factors) > 1 and noisy.observables.coefficients[[column]].nnz:
+                    return cls(analysis.info, noisy, column)
         raise ValueError("Nothing was extrapolated: no gate was folded, or the value is constant.")
 
-    def method(self, chosen: str | None) -> str:
-        method = ICZNEOptions(method=chosen or self.design.settings.method).method  # type: ignore[arg-type]
-        check_method(method, self.design)
-        if method == "none":
-            raise ValueError("method='none' has no fit to draw.")
-        if method == "fidelity" and self.measured.inverted is None:
+    def method(self, name: str | None) -> Method:
+        """Return the method of this name, or the run's own, if it has a fit of these samples."""
+        method = METHODS[ICZNEOptions(method=name or self.info.settings.method).method]
+        check_method(method, self.info.settings)
+        if not method.amplifies:
+            raise ValueError(f"method={method.name!r} has no fit to draw.")
+        if method.rests_on_p0 and self.noisy.inverted is None:
             raise ValueError("P0 was out of reach, so no inverted circuit ran. Use method='auto'.")
         return method
 
     def over_terms(self, values: np.ndarray) -> np.ndarray:
         """Average values of shape (terms, factors) by the size of each term's coefficient."""
-        row = self.measured.observables.coefficients[[self.column]]
+        row = self.noisy.observables.coefficients[[self.column]]
         return np.average(values[row.indices], axis=0, weights=np.abs(row.data))
 
-    def curve(self, method: str) -> tuple[np.ndarray, Callable[[float], Fit]]:
-        """Return each factor's place on the method's axis, and the fit along that axis."""
-        measured = self.measured
-        if method == "auto":
-            fit = DecayFit(measured)
-            return self.over_terms(fit.levels.mean), fit.at
-        if method == "standard":
-            ranges = spectra(measured.observables)
-            return measured.factors, lambda at: fit_exponential(measured, ranges, at)
-        places = [points(measured, f)[0].mean() for f in range(len(measured.factors))]
-        return np.array(places), lambda at: fit_line(measured, at)
+    def curve(self, method: Method) -> NoiseCurve:
+        """Return a method's fit, with one place on its axis for each factor."""
+        assert method.curve is not None
+        places, fit_at = method.curve(self.noisy)
+        return NoiseCurve(places if places.ndim == 1 else self.over_terms(places), fit_at)
 
 
 def _new_axes(columns: int) -> Any:
@@ -106,14 +93,14 @@ def _new_axes(columns: int) -> Any:
     return pyplot.subplots(1, columns, sharey=True, figsize=size, layout="constrained")[1]
 
 
-def _draw_extrapolation(entry: _Entry, method: str, ax: Axes, exact: float | None) -> None:
-    measured, column = entry.measured, entry.column
-    constant, scale = measured.observables.constants[column], measured.scales[column]
+def _draw_extrapolation(entry: _Entry, method: Method, ax: Axes, exact: float | None) -> None:
+    noisy, column = entry.noisy, entry.column
+    constant, scale = noisy.observables.constants[column], noisy.scales[column]
     places, fit_at = entry.curve(method)
     for factor, place in enumerate(places):
-        y = scale * measured.evs_by_twirl(factor)[column] + constant
-        paired = method == "fidelity" and measured.paired
-        x = points(measured, factor)[0] if paired else np.full(len(y), place)
+        y = scale * noisy.evs_by_twirl(factor)[column] + constant
+        paired = method.rests_on_p0 and noisy.settings.paired
+        x = points(noisy, factor)[0] if paired else np.full(len(y), place)
         ax.scatter(x, y, s=10, color="0.55", alpha=0.4, lw=0, label=None if factor else "twirls")
     grid = np.linspace(0, 1.05 * places.max(), 40)
     fits = [fit_at(at) for at in grid]
@@ -121,13 +108,13 @@ def _draw_extrapolation(entry: _Entry, method: str, ax: Axes, exact: float | Non
     stds = scale * np.sqrt([fit.variances[column] for fit in fits])
     ax.plot(grid, curve, color="C0", label="fit, with its 95% band")
     ax.fill_between(grid, curve - 1.96 * stds, curve + 1.96 * stds, color="C0", alpha=0.2, lw=0)
-    means, errors = scale * measured.evs[:, column] + constant, scale * measured.stds[:, column]
+    means, errors = scale * noisy.evs[:, column] + constant, scale * noisy.stds[:, column]
     ax.errorbar(places, means, errors, fmt="o", color="k", ms=4, label="mean of a factor")
     value = f"mitigated: {curve[0]:.3f} ± {stds[0]:.3f}"
     ax.errorbar([0], curve[:1], stds[:1], fmt="D", color="C3", zorder=3, label=value)
     if exact is not None:
         ax.axhline(exact, color="C2", ls="--", lw=1, label="exact")
-    ax.set(title=_LABELS[method][0], xlabel=_LABELS[method][1], ylabel="⟨A⟩")
+    ax.set(title=method.title, xlabel=method.axis_label, ylabel="⟨A⟩")
     ax.legend(fontsize="small")
 
 
@@ -157,9 +144,9 @@ def plot_extrapolation(
         ValueError: If there is no such entry, or nothing was extrapolated for it.
     """
     entry = _Entry.of(job, pub, index)
-    method = entry.method(method)
+    chosen = entry.method(method)
     ax = _new_axes(1) if ax is None else ax
-    _draw_extrapolation(entry, method, ax, exact)
+    _draw_extrapolation(entry, chosen, ax, exact)
     return ax
 
 
@@ -177,12 +164,37 @@ def plot_comparison(
     noise factors.
     """
     entry = _Entry.of(job, pub, index)
-    own = entry.design.settings.method
-    methods = entry.method("standard"), entry.method("auto" if own == "standard" else own)
+    own = METHODS[entry.info.settings.method]
+    methods = entry.method(STANDARD.name), entry.method((own if own.runs_inverted else AUTO).name)
     axes = _new_axes(2) if axes is None else axes
     for method, ax in zip(methods, axes, strict=True):
         _draw_extrapolation(entry, method, ax, exact)
     return axes
+
+
+def _measured_levels(entry: _Entry) -> tuple[np.ndarray, np.ndarray]:
+    """Return the noise level at each factor, with no pull towards that factor, and its error."""
+    levels = noise_levels(entry.noisy, miss_chance=1.0)
+    stds = np.sqrt(np.diagonal(levels.covariance, 0, 1, 2))
+    return entry.over_terms(levels.mean), entry.over_terms(stds)
+
+
+def _measured_strengths(entry: _Entry) -> tuple[np.ndarray, np.ndarray]:
+    """Return each factor's ε over that of the lowest, and its error."""
+    entry.method(FIDELITY.name)  # It says why, if there is no P0.
+    noisy, p0 = entry.noisy, entry.noisy.p0
+    spread = np.sqrt(noisy.layout.variance(p0.errors))
+    high, middle, low = (error_strength(p0.values + d * spread, noisy.width) for d in (-1, 0, 1))
+    unit = middle[0] or np.nan
+    return middle / unit, (high - low) / (2 * unit)
+
+
+def _implied_growth(entry: _Entry, factors: np.ndarray) -> np.ndarray:
+    """Return what the standard fit loses at these factors, over its loss at the first."""
+    fit_at = entry.curve(entry.method(STANDARD.name)).at
+    noiseless, *amplified = (fit_at(at).values[entry.column] for at in (0, *factors))
+    losses = np.array(amplified) - noiseless
+    return losses / (losses[0] or np.nan)
 
 
 def plot_noise_scaling(
@@ -201,29 +213,17 @@ def plot_noise_scaling(
     `plot_extrapolation`.
     """
     entry = _Entry.of(job, pub, index)
-    measured, factors = entry.measured, entry.measured.factors
-    method = entry.method("auto" if entry.method(method) == "auto" else "fidelity")
+    factors = entry.noisy.factors
     grid = np.linspace(factors[0], factors[-1], 30)
-    if method == "auto":
-        levels = noise_levels(measured, miss_chance=1.0)  # With no pull towards the factors.
-        noise, assumed = entry.over_terms(levels.mean), grid
-        stds = entry.over_terms(np.sqrt(np.diagonal(levels.covariance, 0, 1, 2)))
+    if entry.method(method).models_decay:
+        (noise, stds), assumed = _measured_levels(entry), grid
+        ylabel = "noise (circuit as given = 1)"
     else:
-        assert measured.inverted is not None
-        p0, width = measured.inverted.values[:, -1], len(measured.faulty)
-        spread = np.sqrt(measured.layout.variance(measured.inverted.errors[:, -1]))
-        unit = error_strength(p0[0], width) or np.nan
-        noise = error_strength(p0, width) / unit
-        stds = (error_strength(p0 - spread, width) - error_strength(p0 + spread, width)) / (
-            2 * unit
-        )
-        fit_at = entry.curve(entry.method("standard"))[1]
-        lost = np.array([fit_at(at).values[entry.column] for at in (0, *grid)])
-        assumed = (lost[1:] - lost[0]) / ((lost[1] - lost[0]) or np.nan)
+        (noise, stds), assumed = _measured_strengths(entry), _implied_growth(entry, grid)
+        ylabel = "ε / ε at the lowest factor"
     ax = _new_axes(1) if ax is None else ax
     ax.plot(grid, assumed, color="0.4", ls="--", label="assumed by standard ZNE")
     ax.errorbar(factors, noise, stds, fmt="o", color="C0", label="measured by inverted circuits")
-    ylabel = "noise (circuit as given = 1)" if method == "auto" else "ε / ε at the lowest factor"
     ax.set(title="Noise scaling", xlabel="noise factor λ", ylabel=ylabel)
     ax.legend(fontsize="small")
     return ax

@@ -133,10 +133,10 @@ def on_device(family, kind="depolarizing", error=0.01, seed=0, burst=None, **opt
 
 def by_template(experiment):
     """One sampler PUB for each kind of circuit and noise factor of an experiment's first PUB."""
-    settings = experiment._ledger.designs[0].settings
+    settings = experiment._run_data.infos[0].settings
     return {
         (block.kind.name.lower(), settings.factors_of(block.kind)[block.factor]): pub
-        for block, pub in zip(experiment._ledger.blocks, experiment._block_pubs, strict=True)
+        for block, pub in zip(experiment._run_data.blocks, experiment._block_pubs, strict=True)
     }
 
 

@@ -46,7 +46,7 @@ INDEPENDENT_TERMS = 8
 
 # What the parameter sets of a sweep learn from each other.
 
-#: So many sets are a crowd. Terms are one too, as far as the echo goes, from the second figure.
+#: So many sets are pooled. So are the echoes of so many terms as the second figure.
 FEWEST_SETS, FEWEST_TERMS = 4, 16
 #: The multiples of OTHERS that a term's sets may show, with their prior chances.
 OTHERS_SIZES = {0.15: 0.1, 0.4: 0.15, 1.0: 0.75}
@@ -69,7 +69,7 @@ IRREGULARITY = 0.12
 #: A term weighs the gates otherwise than the skeleton, so it follows a miss only within this share.
 MISMATCH = 0.08
 #: A bit that is a sum of decays reads too low a factor, by about this share of -ln z.
-RULER_BEND = 0.05
+INVERTED_BEND = 0.05
 
 # Mid-circuit measurements and resets.
 

@@ -6,7 +6,7 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from ..data import Observables
+from ..data import Observables, axes_of
 
 #: Eigenvalues are computed up to these many qubits, and so many matrix entries over all terms.
 _MAX_QUBITS, _MAX_DIAGONAL_QUBITS, _MAX_WORK = 8, 16, 2**25
@@ -18,7 +18,7 @@ _LETTERS = np.concatenate([_PAULIS, (_PAULIS[0] - _PAULIS) / 2, (_PAULIS[0] + _P
 @lru_cache(maxsize=128)
 def _exact(letters: bytes, coefficients: tuple[float, ...]) -> tuple[float, float] | None:
     terms = np.frombuffer(letters, np.uint8).reshape(len(coefficients), -1)
-    width, axes = terms.shape[1], terms & 3
+    width, axes = terms.shape[1], axes_of(terms)
     diagonal = ((axes == 0) | (axes == axes.max(axis=0))).all()
     if diagonal:
         parts = np.diagonal(_LETTERS[terms & 12 | (terms > 0)], axis1=-2, axis2=-1).real

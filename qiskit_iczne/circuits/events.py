@@ -11,8 +11,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..passes.one_qubit import PAULIS
-from ..passes.operations import Kind, Op, distinct_ops, read_branches
+from ..passes.rules.one_qubit import PAULIS
+from ..passes.rules.operations import Kind, Op, distinct_ops, read_branches
 from .reported_noise import ReportedNoise
 
 _Z = 2

@@ -16,10 +16,10 @@ import numpy as np
 from qiskit.circuit.library import SGate, SXdgGate, SXGate
 
 from ..passes.fold import fold_branches, foldable
-from ..passes.gate_set import GateSet
-from ..passes.inverses import Inverter
-from ..passes.operations import Kind, Op, is_event, wires_of
-from ..passes.timing import VIRTUAL, Durations
+from ..passes.rules.gate_set import GateSet
+from ..passes.rules.inverses import Inverter
+from ..passes.rules.operations import Kind, Op, is_event, wires_of
+from ..passes.rules.timing import VIRTUAL, Durations
 
 #: A fractional factor is spread over at most so many circuits.
 MAX_VARIANTS = 4

@@ -9,7 +9,7 @@ import rustworkx
 from qiskit.primitives import ObservablesArray
 from scipy.sparse import csr_array
 
-from ..data import Observables
+from ..data import Observables, axes_of
 
 #: Up to so many terms, colouring their conflict graph is cheap enough to try.
 _MAX_GRAPH = 600
@@ -38,7 +38,7 @@ def _first_fit(axes: np.ndarray) -> np.ndarray:
 
 def group_terms(terms: np.ndarray) -> np.ndarray:
     """Return a basis for each term, such that the terms of a basis commute qubit by qubit."""
-    axes = terms & 3
+    axes = axes_of(terms)
     bases = _first_fit(axes)
     if bases.max(initial=0) >= 2 and len(terms) <= _MAX_GRAPH:
         along = [(axes == axis).astype(np.float32) for axis in (1, 2, 3)]

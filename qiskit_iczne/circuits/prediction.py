@@ -13,10 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data import Exposure
-from ..passes.one_qubit import PAULIS
-from ..passes.operations import Kind, Op
-from ..passes.twirl_sets import PAULI_PAIRS, generic_matrix
+from ..data import MidCircuitErrors, axes_of
+from ..passes.rules.one_qubit import PAULIS
+from ..passes.rules.operations import Kind, Op
+from ..passes.rules.twirl_sets import PAULI_PAIRS, generic_matrix
 from .events import EventLosses
 from .layers import Layer
 from .products import Bindings, Products
@@ -25,7 +25,7 @@ from .reported_noise import ReportedNoise
 #: From the axes of a term (Z 1, X 2, Y 3) to the numbers of `PAULIS`.
 _PAULI_OF_AXIS = np.array([0, 2, 1, 3])
 #: The cost of events is a mean over so many paths from each term, in each of so many sets.
-_EXPOSURE_PATHS, _EXPOSURE_SETS = 32, 5
+_EVENT_PATHS, _EVENT_SETS = 32, 5
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def trace_paths(
     waited, met, events = 0, 0, EventLosses(noise, paulis.shape)
     for decay, layer, runs in zip(decays, layers[::-1], transitions.runs[::-1], strict=True):
         if layer.branch is not None:
-            decay += noise.of(layer.branch)[0] * paulis[list(layer.branch.qubits)].any(axis=0)
+            decay += noise.of(layer.branch).rate * paulis[list(layer.branch.qubits)].any(axis=0)
             events.carry_back([layer.branch], paulis, rng)
         elif layer.events:
             events.carry_back(layer.events, paulis, rng)
@@ -136,27 +136,27 @@ def start_paths(
 ) -> np.ndarray:
     """Return so many paths from each term on these qubits, shape (wires, terms · copies)."""
     paulis = np.zeros((len(noise.slots), len(terms) * copies), int)
-    paulis[list(qubits)] = np.repeat(_PAULI_OF_AXIS[terms & 3], copies, axis=0).T
+    paulis[list(qubits)] = np.repeat(_PAULI_OF_AXIS[axes_of(terms)], copies, axis=0).T
     return paulis
 
 
-def predict_exposure(
+def predict_mid_circuit_errors(
     layers: Sequence[Layer],
     terms: np.ndarray,
     qubits: Sequence[int],
     noise: ReportedNoise,
     bindings: Bindings,
-) -> Exposure:
+) -> MidCircuitErrors:
     """Return what a dynamic circuit's events cost each term, in the worst of a few of its sets."""
-    paulis, count = start_paths(terms, qubits, noise, _EXPOSURE_PATHS), len(bindings.values)
-    sets = np.unique(np.linspace(0, count - 1, _EXPOSURE_SETS).round().astype(int)).tolist()
+    paulis, count = start_paths(terms, qubits, noise, _EVENT_PATHS), len(bindings.values)
+    sets = np.unique(np.linspace(0, count - 1, _EVENT_SETS).round().astype(int)).tolist()
     found = [trace_paths(layers, paulis, noise, bindings, number).events for number in sets]
 
     def worst(by_set: list[np.ndarray]) -> np.ndarray:
-        by_path = np.array(by_set).reshape(len(sets), -1, len(terms), _EXPOSURE_PATHS)
+        by_path = np.array(by_set).reshape(len(sets), -1, len(terms), _EVENT_PATHS)
         return by_path.mean(axis=-1).max(axis=0).T
 
-    return Exposure(
+    return MidCircuitErrors(
         readings=worst([events.readings[list(qubits)] for events in found]),
         others=worst([events.others for events in found])[:, 0],
         reported=noise.readout[list(qubits)],

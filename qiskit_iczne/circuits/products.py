@@ -10,9 +10,9 @@ import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 from qiskit.quantum_info import Operator
 
-from ..passes.one_qubit import gate_matrices
-from ..passes.operations import Op
-from ..passes.pulses import pulse_of
+from ..passes.rules.one_qubit import gate_matrices
+from ..passes.rules.operations import Op
+from ..passes.rules.pulses import pulse_of
 
 
 class Bindings:

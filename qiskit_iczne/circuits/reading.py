@@ -12,15 +12,15 @@ from qiskit.transpiler import PassManager, Target, TranspilerError
 from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
 
 from ..exceptions import CircuitError
-from ..passes.boxes import open_boxes
-from ..passes.gate_set import GateSet, OpenTarget
-from ..passes.operations import Kind, Op, distinct_ops, is_event, read, split_readout
-from ..passes.padding import Padding, remove_padding
-from ..passes.timing import Durations
+from ..passes.rules.boxes import open_boxes
+from ..passes.rules.gate_set import GateSet, OpenTarget
+from ..passes.rules.operations import Kind, Op, distinct_ops, is_event, read, split_readout
+from ..passes.rules.padding import Padding, remove_padding
+from ..passes.rules.timing import Durations
 
 
 @dataclass(frozen=True)
-class Reading:
+class ParsedCircuit:
     """A circuit without its opening resets and final measurements.
 
     Attributes:
@@ -114,7 +114,9 @@ def _check_instructions(ops: Collection[Op]) -> None:
             )
 
 
-def read_circuit(circuit: QuantumCircuit, target: Target | None, *, keep_padding: bool) -> Reading:
+def read_circuit(
+    circuit: QuantumCircuit, target: Target | None, *, keep_padding: bool
+) -> ParsedCircuit:
     """Read a circuit.
 
     Raises:
@@ -137,4 +139,4 @@ def read_circuit(circuit: QuantumCircuit, target: Target | None, *, keep_padding
     _check_instructions(distinct_ops(ops, wires))
     gates = GateSet(ops, wires, target, _registers_in_use(circuit, ops))
     gates.require_native()
-    return Reading(gates.for_slots(ops), gates, padding, opening_resets)
+    return ParsedCircuit(gates.for_slots(ops), gates, padding, opening_resets)

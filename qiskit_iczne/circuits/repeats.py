@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data import group_by
-from ..passes.twirl_plan import Sites
+from ..passes.rules.twirl_plan import Sites
 
 #: Repeating twirls may add at most this share to the variance that shot noise gives a value.
 REPEATS_ADD = 0.1

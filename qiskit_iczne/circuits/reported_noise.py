@@ -4,17 +4,25 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..passes.gate_set import GateSet
-from ..passes.operations import Kind, Op, read_branches, wires_of
-from ..passes.timing import FEED_FORWARD
+from ..passes.rules.gate_set import GateSet
+from ..passes.rules.operations import Kind, Op, read_branches, wires_of
+from ..passes.rules.timing import FEED_FORWARD
 from .layers import Step, Wait
 
 #: What a two-qubit gate, a pulse and a qubit are taken to be like where the target does not say.
 TYPICAL_ERROR, TYPICAL_PULSE_ERROR, TYPICAL_COHERENCE = 0.006, 0.0003, 1e-4
 _FOLDED = (Kind.TWO, Kind.OPAQUE, Kind.BRANCH)
+
+
+class StepNoise(NamedTuple):
+    """A step's rate, and the seconds that it keeps other qubits waiting."""
+
+    rate: float
+    seconds: float
 
 
 class ReportedNoise:
@@ -31,7 +39,7 @@ class ReportedNoise:
     def __init__(self, gates: GateSet, width: int) -> None:
         self._target = target = gates.target
         self._durations, self.wires, self.reported = gates.durations, gates.wires, True
-        self._known: dict[Step, tuple[float, float]] = {}
+        self._known: dict[Step, StepNoise] = {}
         pulses = [self._error("sx", (q,), TYPICAL_PULSE_ERROR) for q in range(width)]
         self.slots = 4 * np.array(pulses)
         known = (target and target.qubit_properties) or [None] * width
@@ -48,26 +56,26 @@ class ReportedNoise:
         value = getattr(self._target[gate].get(qubits), "error", None) if known else None  # type: ignore[index]
         return default if value is None else value
 
-    def of(self, step: Step) -> tuple[float, float]:
-        """Return a step's rate, and the seconds that it keeps other qubits waiting."""
+    def of(self, step: Step) -> StepNoise:
+        """Return the noise of a step."""
         if step not in self._known:
             self._known[step] = self._wait(step) if isinstance(step, Wait) else self._gate(step)
         return self._known[step]
 
-    def _gate(self, op: Op) -> tuple[float, float]:
+    def _gate(self, op: Op) -> StepNoise:
         if op.kind is Kind.BRANCH:  # Each branch is taken to run half of the time.
             inside = (inner for branch in read_branches(op, self.wires) for inner in branch.ops)
-            return sum(self._gate(gate)[0] for gate in inside if gate.kind in _FOLDED) / 2, 0.0
+            return StepNoise(sum(self._gate(g).rate for g in inside if g.kind in _FOLDED) / 2, 0.0)
         error = self._error(op.name, op.qubits, np.nan)
         self.reported &= not np.isnan(error)
         rate = 4 / 3 * (TYPICAL_ERROR if np.isnan(error) else error)
-        return rate, self._durations.reported(op.name, op.qubits) or 0.0
+        return StepNoise(rate, self._durations.reported(op.name, op.qubits) or 0.0)
 
-    def _wait(self, wait: Wait) -> tuple[float, float]:
+    def _wait(self, wait: Wait) -> StepNoise:
         seconds = sum(self._durations.of(op) for op in wait.ops if op.name == "delay")
         pulses = sum(op.kind is Kind.ONE and op.name != "rz" for op in wait.ops)
         (qubit,) = wait.qubits
-        return seconds * self.waiting[qubit] + pulses * self.slots[qubit] / 2, seconds
+        return StepNoise(seconds * self.waiting[qubit] + pulses * self.slots[qubit] / 2, seconds)
 
     def reported_error(self, event: Op) -> float | None:
         """Return the error that the target gives a measurement or a reset, if it does."""

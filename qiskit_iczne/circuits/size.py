@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..passes.forms import Sequence1q
-from ..passes.gate_set import GateSet
-from ..passes.operations import Op
-from ..passes.timing import VIRTUAL
-from ..passes.twirl_plan import Slot
+from ..passes.rules.forms import Sequence1q
+from ..passes.rules.gate_set import GateSet
+from ..passes.rules.operations import Op
+from ..passes.rules.timing import VIRTUAL
+from ..passes.rules.twirl_plan import Slot
 
 #: What an instruction counts towards the service's limit on each of its qubits. Others count 5.
 _CONTROL = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "measure": 10}

@@ -12,11 +12,11 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import CircuitInstruction, ParameterExpression, ParameterVector
 
-from ..passes.fixed_gates import FIXED_GATES
-from ..passes.forms import Form, Sequence1q, is_free
-from ..passes.gate_set import GateSet
-from ..passes.operations import Op
-from ..passes.twirl_plan import Slot
+from ..passes.rules.fixed_gates import FIXED_GATES
+from ..passes.rules.forms import Form, Sequence1q, is_free
+from ..passes.rules.gate_set import GateSet
+from ..passes.rules.operations import Op
+from ..passes.rules.twirl_plan import Slot
 from .size import measure_size
 
 #: The register that every circuit ends by measuring into. It has the lowest classical bits, and
@@ -25,7 +25,7 @@ REGISTER = "meas"
 _HAS_PARAMETERS = ParameterExpression | QuantumCircuit  # An angle, or a branch.
 _Prototype = tuple[CircuitInstruction, list[float | None]]
 #: Gate sequences, each with the slots that it fills. Their angles come in this order.
-Members = Sequence[tuple[Sequence1q, Sequence[Slot]]]
+SlotGroups = Sequence[tuple[Sequence1q, Sequence[Slot]]]
 
 
 def result_register(names: Iterable[str]) -> str | None:
@@ -44,7 +44,7 @@ def is_dynamic(circuit: QuantumCircuit) -> bool:
 
 
 def structure(
-    steps: Sequence[Op | Slot], members: Members, gates: GateSet, qubits: Sequence[int]
+    steps: Sequence[Op | Slot], members: SlotGroups, gates: GateSet, qubits: Sequence[int]
 ) -> Hashable:
     """Return what is equal for two plans exactly if they have the same `SlotCircuit`."""
     codes: dict[Op | Slot, int] = {}
@@ -73,7 +73,7 @@ class SlotCircuit:
     """
 
     def __init__(
-        self, steps: Sequence[Op | Slot], members: Members, gates: GateSet, qubits: Sequence[int]
+        self, steps: Sequence[Op | Slot], members: SlotGroups, gates: GateSet, qubits: Sequence[int]
     ) -> None:
         taken = [register.name for register in gates.registers]
         last = result_register(taken)

@@ -7,15 +7,16 @@ a row of numbers, computed in NumPy, and no circuit is built for it.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from enum import Enum, auto
 from math import pi
 
 import numpy as np
 
-from ..passes.forms import Sequence1q, is_free
-from ..passes.gate_set import GateSet
-from ..passes.one_qubit import euler_angles, twirled_angles
-from ..passes.operations import Op
-from ..passes.twirl_plan import Sites, Slot
+from ..passes.rules.forms import Sequence1q, is_free
+from ..passes.rules.gate_set import GateSet
+from ..passes.rules.one_qubit import euler_angles, twirled_angles
+from ..passes.rules.operations import Op
+from ..passes.rules.twirl_plan import Sites, Slot
 from .products import Bindings, Products
 from .slot_circuit import KnownCircuits, SlotCircuit, structure
 
@@ -41,6 +42,24 @@ def _free_angles(sequence: Sequence1q, euler: np.ndarray) -> np.ndarray:
     return euler @ rows[:, :3].T + rows[:, 3]
 
 
+class _SlotKind(Enum):
+    """What a slot holds. Its angles come in this order in a row."""
+
+    FLAT = auto()  # A fixed gate that keeps Z or flips it.
+    HALF = auto()  # A fixed gate that one pulse can write.
+    GENERAL = auto()  # Any other fixed gate.
+    UNBOUND = auto()  # Gates with the user's parameters.
+    END = auto()  # The first or final slot of a qubit, which also turns the basis.
+
+
+def _kind_of_run(theta: float, *, unbound: bool, uniform: bool) -> _SlotKind:
+    if unbound:
+        return _SlotKind.UNBOUND
+    if theta in (0, pi):
+        return _SlotKind.FLAT
+    return _SlotKind.HALF if theta == pi / 2 and not uniform else _SlotKind.GENERAL
+
+
 class _Group:
     """Slots that share a gate sequence. Their values lie side by side in a row."""
 
@@ -49,10 +68,22 @@ class _Group:
         self.enter = np.array([slot.enter for slot in slots], np.int32)
         self.leave = np.array([slot.leave for slot in slots], np.int32)
 
+    def renumber_runs(self) -> np.ndarray:
+        """Number its distinct runs from 0, and return the numbers that they had."""
+        used, self.runs = np.unique(self.runs, return_inverse=True)
+        return used
+
     def paulis(self, sites: Sites, drawn: np.ndarray) -> np.ndarray:
         """Return 4·(last Pauli) + (first Pauli) of each slot, shape (rows, slots)."""
         last = sites.look_up(sites.before, drawn, self.leave)
         return 4 * last + sites.look_up(sites.after, drawn, self.enter)
+
+
+def _table_of_twirls(group: _Group, euler: np.ndarray) -> np.ndarray:
+    """Return the free angles of a group's runs under each twirl, shape (16 · runs, angles)."""
+    twirled = twirled_angles(euler[group.renumber_runs(), None], np.arange(16))
+    table = _free_angles(group.sequence, twirled)
+    return table.reshape(-1, table.shape[-1])
 
 
 class Template:
@@ -98,33 +129,38 @@ class Template:
         unbound = np.array([not free.isdisjoint(run) for run in runs], bool)
         products = Products([() if u else run for run, u in zip(runs, unbound, strict=True)])
         euler = euler_angles(products.matrices(Bindings([], np.zeros((1, 0))), np.zeros(1, int))[0])
-        flat, half = (euler[:, 0] == 0) | (euler[:, 0] == pi), euler[:, 0] == pi / 2
-        kind_of = np.select([unbound, flat, half & (not uniform)], [3, 0, 1], 2).tolist()
-        kinds: list[tuple[list[Slot], list[int]]] = [([], []) for _ in range(5)]
+        kind_of_run = [
+            _kind_of_run(theta, unbound=has_parameters, uniform=uniform)
+            for theta, has_parameters in zip(euler[:, 0].tolist(), unbound.tolist(), strict=True)
+        ]
+        members: dict[_SlotKind, list[Slot]] = {kind: [] for kind in _SlotKind}
+        their_runs: dict[_SlotKind, list[int]] = {kind: [] for kind in _SlotKind}
         for slot, run in zip(slots, run_of, strict=True):
-            members, their_runs = kinds[4 if slot.first or slot.final else kind_of[run]]
-            members.append(slot)
-            their_runs.append(run)
+            kind = _SlotKind.END if slot.first or slot.final else kind_of_run[run]
+            members[kind].append(slot)
+            their_runs[kind].append(run)
 
         form = gates.form
-        sequences = form.flat, form.half, form.general, form.general, form.general
-        groups = [_Group(sequence, *kind) for sequence, kind in zip(sequences, kinds, strict=True)]
-        self._fixed = []
-        for group in groups[:3]:
-            used, group.runs = np.unique(group.runs, return_inverse=True)
-            table = _free_angles(group.sequence, twirled_angles(euler[used, None], np.arange(16)))
-            self._fixed.append((group, table.reshape(-1, table.shape[-1])))
-        self._unbound, self._final = groups[3:]
-        used, self._unbound.runs = np.unique(self._unbound.runs, return_inverse=True)
-        self._unbound_products = Products([runs[i] for i in used])
+        shorter = {_SlotKind.FLAT: form.flat, _SlotKind.HALF: form.half}
+        groups = {
+            kind: _Group(shorter.get(kind, form.general), members[kind], their_runs[kind])
+            for kind in _SlotKind
+        }
+        fixed = (_SlotKind.FLAT, _SlotKind.HALF, _SlotKind.GENERAL)
+        self._fixed = [(groups[kind], _table_of_twirls(groups[kind], euler)) for kind in fixed]
+        self._unbound, self._final = groups[_SlotKind.UNBOUND], groups[_SlotKind.END]
+        self._unbound_products = Products([runs[i] for i in self._unbound.renumber_runs()])
         self._final_products = Products([runs[i] for i in self._final.runs])
-        self._final_bits = np.searchsorted(qubits, [slot.qubit for slot in kinds[4][0]])
-        ends = np.array([(slot.first, slot.final) for slot in kinds[4][0]], bool).reshape(
-            -1, 2, 1, 1
-        )
-        self._openings = np.where(ends[:, 0], ENDINGS.conj().mT[:, None, None], np.eye(2))
-        self._endings = np.where(ends[:, 1], ENDINGS[:, None, None], np.eye(2))
-        return [(sequence, kind[0]) for sequence, kind in zip(sequences, kinds, strict=True)]
+        self._read_ends(members[_SlotKind.END], qubits)
+        return [(groups[kind].sequence, members[kind]) for kind in _SlotKind]
+
+    def _read_ends(self, slots: list[Slot], qubits: Sequence[int]) -> None:
+        """Note the bit of each first or final slot, and its turn for each of `ENDINGS`."""
+        self._final_bits = np.searchsorted(qubits, [slot.qubit for slot in slots])
+        first = np.array([slot.first for slot in slots], bool)[:, None, None]
+        final = np.array([slot.final for slot in slots], bool)[:, None, None]
+        self._openings = np.where(first, ENDINGS.conj().mT[:, None, None], np.eye(2))
+        self._endings = np.where(final, ENDINGS[:, None, None], np.eye(2))
 
     def values(
         self, bindings: Bindings, sets: np.ndarray, endings: np.ndarray, drawn: np.ndarray

@@ -1,1 +1,1 @@
-"""Running an experiment: modes, simulators, the job, and saved runs."""
+"""Running an experiment: modes, sampler jobs, and the job that joins them."""

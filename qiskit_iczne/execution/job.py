@@ -8,8 +8,6 @@ import os
 import threading
 import time
 import uuid
-from collections.abc import Callable
-from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -17,17 +15,20 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobTimeoutError
 
 from ..analysis.diagnostics import warn_if_unreliable
+from ..data import RunData
 from ..exceptions import ICZNEJobError
-from ..experiment.ledger import Ledger
+from ..experiment.sampler_results import analyze
 from ..progress import progress_bar
-from . import network, saved
-from .archive import pack_members
-from .backends import BackgroundJob
-from .copies import SavedCopies
-from .details import JobDetails
-from .local import LocalJob
-from .modes import resolve_mode
+from ..storage.archive import pack_members
+from ..storage.writing import members_of
+from . import network
+from .background import BackgroundJob
+from .given_modes import resolve_mode
+from .job_details import JobDetails
 from .run import Run
+from .saved_copies import SavedCopies
+from .saving import load_run, save_run, snapshot
+from .simulators.local import LocalJob
 from .status import FINAL, Status, status_of
 
 logger = logging.getLogger(__name__)
@@ -43,41 +44,17 @@ class _Attempt(threading.Thread):
 
     def __init__(self, run: Run) -> None:
         super().__init__(name="iczne-job", daemon=True)
-        self._run = run
+        self._advance = run.advance
         self.error: BaseException | None = None
         self.over = threading.Event()
 
     def run(self) -> None:
         try:
-            self._advance(self._run)
+            self._advance()
         except BaseException as error:
             self.error = error
         finally:
             self.over.set()
-
-    @staticmethod
-    def _advance(run: Run) -> None:
-        while not run.cancelled:
-            with run.lock:
-                pending = run.pending()
-                unsent, submitting = any(part.job is None for part in pending), run.submitting
-            if unsent and submitting:
-                time.sleep(_TICK)
-                continue
-            if unsent:
-                raise run.failure()
-            for part in pending:
-                run.collect(part)
-            if any(part in pending for part in run.pending()):
-                raise run.failure()
-            if run.complete:
-                result = run.ledger.analyze()
-                with run.lock:
-                    if run.result is None:
-                        run.result, run.finished = result, datetime.now().astimezone()
-                        run.on_change()
-                return
-            run.next_round()
 
 
 class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
@@ -93,7 +70,6 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
         self._attempt: _Attempt | None = None
         self._lock = threading.Lock()
         self._warned = False
-        self._on_result: Callable[[Ledger, PrimitiveResult], None] = lambda *_: None
         self._copies = SavedCopies(run, self.job_id())
 
     def __repr__(self) -> str:
@@ -107,8 +83,20 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
                 "Only a finished job can be pickled or copied. Keep this one with job.save(path)."
             )
         self._wait(None)
-        pack_members(saved.members_of(run, self.job_id()), content := io.BytesIO())
+        pack_members(members_of(snapshot(run, self.job_id())), content := io.BytesIO())
         return _unpickle, (content.getvalue(),), {"_warned": self._warned}
+
+    def _submit(self) -> None:
+        """Submit the first round. An error is raised only if it is certain that nothing was."""
+        run = self._run
+        try:
+            run.submit()
+        except Exception as error:
+            if not any(each.job_id or each.tag for each in run.sampler_jobs):
+                raise
+            logger.warning("Submission stopped half way (%s). job.resume() continues it.", error)
+        if not run.complete:
+            self._start()  # Rounds go on whether or not anyone waits for them.
 
     def _start(self, again: bool = False) -> _Attempt:
         with self._lock:
@@ -136,7 +124,7 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
             first, self._warned = not self._warned, True
         if first:
             # Here, and not when samples come in, so that a seeded program repeats exactly.
-            self._on_result(self._run.ledger, result)
+            self._run.on_result(self._run.run_data, result)
             warn_if_unreliable(result, stacklevel=2)
         return result
 
@@ -165,9 +153,11 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
         return run.result
 
     def _progress(self) -> tuple[int, int]:
-        rows = [len(block.sets) for block in self._run.ledger.blocks]
+        rows = [len(block.sets) for block in self._run.run_data.blocks]
         local = sum(p.job.done for p in self._run.pending() if isinstance(p.job, BackgroundJob))
-        return local + sum(rows[i] for i in list(self._run.ledger.bits) if i < len(rows)), sum(rows)
+        return local + sum(rows[i] for i in list(self._run.run_data.bits) if i < len(rows)), sum(
+            rows
+        )
 
     def status(self) -> Status:
         """Return QUEUED, RUNNING, DONE, CANCELLED or ERROR.
@@ -261,16 +251,16 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
             attempt.start()
         return self
 
-    def _finished_rounds(self) -> Ledger:
+    def _finished_rounds(self) -> RunData:
         """Wait for the samples. An adaptive run that was cut short gives its finished rounds."""
         run = self._run
         try:
             self._wait(None)
         except Exception:
-            if run.ledger.blocks and not run.ledger.finished_rounds().blocks:
+            if run.run_data.blocks and not run.run_data.finished_rounds().blocks:
                 raise
         with run.lock:
-            return run.ledger.finished_rounds()
+            return run.run_data.finished_rounds()
 
     def reanalyze(
         self,
@@ -291,7 +281,7 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
         Raises:
             ValueError: For a bad choice, or one that needs circuits that were not run.
         """
-        result = self._finished_rounds().analyze(method, readout, drop_bursts)
+        result = analyze(self._finished_rounds(), method, readout, drop_bursts)
         warn_if_unreliable(result, stacklevel=2)
         return result
 
@@ -306,15 +296,17 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
                 run always does, since its results can be read only once.
         """
         self._copies.update()  # The file may hold samples that only it has.
-        for part in self._run.pending():
+        for sampler_job in self._run.pending():
             try:
-                local = isinstance(part.job, LocalJob) and not self._run.cancelled
-                if local or (part.job is not None and status_of(part.job) in FINAL):
-                    self._run.collect(part)
+                local = isinstance(sampler_job.job, LocalJob) and not self._run.cancelled
+                if local or (sampler_job.job is not None and status_of(sampler_job.job) in FINAL):
+                    self._run.collect(sampler_job)
             except Exception:  # The file has the job's id, which is what matters most now.
-                logger.warning("Sampler job %s is saved by its id.", part.job_id, exc_info=True)
+                logger.warning(
+                    "Sampler job %s is saved by its id.", sampler_job.job_id, exc_info=True
+                )
         with self._run.lock:
-            saved.write(self._run, self.job_id(), path)
+            save_run(self._run, self.job_id(), path)
             if follow or self._run.options.environment.private:
                 self._copies.follow(path)
 
@@ -330,16 +322,16 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
             ValueError: If the file is truncated, damaged, foreign or from a newer version, or if
                 it needs `service`.
         """
-        run, job_id = saved.read(path)
+        run, job_id = load_run(path)
         run.service = service
-        waiting = [part for part in run.pending() if part.job_id is not None]
+        waiting = [each for each in run.pending() if each.job_id is not None]
         if waiting and service is None:
             raise ValueError(
-                f"The run waits for the sampler jobs {[part.job_id for part in waiting]}. "
+                f"The run waits for the sampler jobs {[each.job_id for each in waiting]}. "
                 "Reattach with ICZNEJob.load(path, service=QiskitRuntimeService())."
             )
-        for part in waiting:
-            part.job = network.retry(partial(service.job, part.job_id), run.patience)
+        for sampler_job in waiting:
+            sampler_job.job = network.retry(partial(service.job, sampler_job.job_id), run.patience)
         job = cls(run, job_id)
         if run.options.environment.private:
             job._copies.follow(path)
@@ -347,4 +339,4 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
 
 
 def _unpickle(content: bytes) -> ICZNEJob:
-    return ICZNEJob(*saved.read(io.BytesIO(content)))
+    return ICZNEJob(*load_run(io.BytesIO(content)))

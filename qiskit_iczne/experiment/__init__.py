@@ -1,1 +1,1 @@
-"""A prepared run, and the record of its circuits and samples."""
+"""A plan's sampler PUBs, and the way back from their results."""

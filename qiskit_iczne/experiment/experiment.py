@@ -3,55 +3,23 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
-from itertools import count, groupby
+from itertools import count
 from typing import Any
 
-import numpy as np
-from qiskit.primitives import BindingsArray, PrimitiveResult, SamplerPub
+from qiskit.primitives import PrimitiveResult, SamplerPub
 
+from .. import older_releases
 from ..analysis.diagnostics import warn_if_unreliable
-from ..circuits.recipe import Recipe
-from ..data import Block, Design, group_by
-from ..passes.fixed_gates import has_stand_ins, in_native_gates
+from ..data import RunData
 from ..planning.costs import JOB_SECONDS
-from ..planning.plan import Plan
-from ..planning.schedule import schedule
-from ..progress import tracked
-from .ledger import RESULTS_REMEDY, Ledger
+from ..planning.plan import RunPlan
+from .sampler_pubs import build_first_round, join_pubs
+from .sampler_results import RESULTS_REMEDY, analyze, read_results
 
 logger = logging.getLogger(__name__)
-
-
-def build_pubs(
-    blocks: Sequence[Block], designs: Sequence[Design], recipes: Sequence[Recipe], salt: int = 0
-) -> list[SamplerPub]:
-    """Return the sampler PUB of each block of one round."""
-    built: dict[int, SamplerPub] = {}
-    for (pub,), members in tracked(group_by(np.array([b.pub for b in blocks])), "Twirling"):
-        pubs = recipes[pub].sampler_pubs(designs[pub], [blocks[i] for i in members], salt)
-        built.update(zip(members.tolist(), pubs, strict=True))
-    return [built[i] for i in range(len(blocks))]
-
-
-def join_pubs(pubs: Iterable[SamplerPub]) -> list[SamplerPub]:
-    """Make one sampler PUB of each stretch of a job's blocks that have the same circuit."""
-    joined = []
-    for _, stretch in groupby(pubs, key=lambda pub: id(pub.circuit)):
-        first, *rest = stretch
-        if rest:
-            ((names, values),) = first.parameter_values.data.items()
-            rows = np.vstack(
-                [values, *(next(iter(p.parameter_values.data.values())) for p in rest)]
-            )
-            first = SamplerPub(first.circuit, BindingsArray({names: rows}, len(rows)), first.shots)
-        if has_stand_ins(first.circuit):  # Each row is then a circuit of its own.
-            bound = first.parameter_values.bind_all(first.circuit)
-            joined += [SamplerPub(in_native_gates(row), shots=first.shots) for row in bound]
-        else:
-            joined.append(first)
-    return joined
 
 
 class Experiment:
@@ -67,23 +35,25 @@ class Experiment:
             pause between shots (``execution.rep_delay``, or the backend's own), and 100 µs.
     """
 
-    def __init__(self, plan: Plan) -> None:
-        self._ledger = ledger = Ledger(plan.designs)
-        ledger.blocks = schedule(plan.orders, plan.recipes, plan.designs, plan.rules)
-        self._block_pubs = build_pubs(ledger.blocks, plan.designs, plan.recipes)
-        self.calibration_shots: int = ledger.shots(calibration=True)
-        self.total_shots: int = self.calibration_shots + ledger.shots(calibration=False)
-        self.estimated_seconds: float = JOB_SECONDS * len(ledger.batches())
-        for block in ledger.blocks:
-            recipe, design = plan.recipes[block.pub], plan.designs[block.pub]
-            template = recipe.template(design, *block.template)
-            row = plan.rules.row_load(template, design.settings.shots_per_twirl)
+    def __init__(self, plan: RunPlan) -> None:
+        blocks, self._block_pubs = build_first_round(plan)
+        self._run_data = run_data = RunData(plan.infos, blocks)
+        self.calibration_shots: int = run_data.shots(calibration=True)
+        self.total_shots: int = self.calibration_shots + run_data.shots(calibration=False)
+        self.estimated_seconds: float = JOB_SECONDS * len(run_data.batches())
+        for block in run_data.blocks:
+            builder, info = plan.builders[block.pub], plan.infos[block.pub]
+            template = builder.template(info, *block.template)
+            row = plan.rules.row_load(template, info.settings.shots_per_twirl)
             self.estimated_seconds += len(block.sets) * row.seconds
         logger.info("Prepared %d shots.", self.total_shots)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(older_releases.upgrade_experiment(state))
+
     @cached_property
     def _jobs(self) -> list[list[SamplerPub]]:
-        return [join_pubs(self._block_pubs[i] for i in batch) for batch in self._ledger.batches()]
+        return [join_pubs(self._block_pubs[i] for i in batch) for batch in self._run_data.batches()]
 
     @cached_property
     def sampler_pubs(self) -> list[SamplerPub]:
@@ -123,17 +93,15 @@ class Experiment:
             raise ValueError(
                 f"Expected {len(self.sampler_pubs)} results, not {len(results)}. {RESULTS_REMEDY}"
             )
-        for number, (pub, result) in enumerate(zip(self.sampler_pubs, results, strict=True)):
-            if (shape := getattr(getattr(result, "data", None), "shape", ())) not in (
-                (),
-                pub.shape,
-            ):
+        # Two results that are swapped can add up to the right rows, so each is checked by itself.
+        for number, (pub, given) in enumerate(zip(self.sampler_pubs, results, strict=True)):
+            shape = getattr(getattr(given, "data", None), "shape", ())
+            if shape not in ((), pub.shape):
                 raise ValueError(
                     f"Result {number} has {shape} rows, not {pub.shape}. {RESULTS_REMEDY}"
                 )
-        ledger = Ledger(self._ledger.designs, self._ledger.blocks)
-        ledger.bits = ledger.read_results(range(len(ledger.blocks)), results)
-        result = ledger.analyze(method)
+        bits = read_results(self._run_data, range(len(self._run_data.blocks)), results)
+        result = analyze(replace(self._run_data, bits=bits), method)
         warn_if_unreliable(result, stacklevel=2)
         return result
 
@@ -141,16 +109,16 @@ class Experiment:
         """Return the cost in a few lines: circuits, shots and estimated QPU time."""
         templates = {id(pub.circuit) for pub in self.sampler_pubs}
         rows = sum(pub.size for pub in self.sampler_pubs)
-        terms = sum(len(design.observables.terms) for design in self._ledger.designs)
-        bases = sum(design.observables.num_bases for design in self._ledger.designs)
+        terms = sum(len(info.observables.terms) for info in self._run_data.infos)
+        bases = sum(info.observables.num_bases for info in self._run_data.infos)
         lines = [
-            f"IC-ZNE experiment: {len(self._ledger.designs)} PUB(s), {len(self.batches)} job(s)",
+            f"IC-ZNE experiment: {len(self._run_data.infos)} PUB(s), {len(self.batches)} job(s)",
             f"  terms: {terms:,}, measured in {bases:,} bases",
             f"  circuits: {len(templates):,}, run as {rows:,} twirls",
             f"  shots: {self.total_shots:,}, of which {self.calibration_shots:,} calibrate readout",
             f"  estimated QPU time: {self.estimated_seconds:,.0f} s",
         ]
-        caps = [d.settings.shot_cap for d in self._ledger.designs if d.settings.shot_cap]
+        caps = [i.settings.shot_cap for i in self._run_data.infos if i.settings.shot_cap]
         if caps:
             lines.append(
                 f"  this is the first round; a parameter set may spend {max(caps):,} shots"

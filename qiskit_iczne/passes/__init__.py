@@ -1,1 +1,1 @@
-"""Transpiler passes, and the gate rules that they share with the estimator."""
+"""The transpiler passes."""

@@ -8,10 +8,10 @@ from qiskit.circuit import ClassicalRegister, Measure
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Target, TransformationPass
 
-from .boxes import open_boxes_of_dag
-from .gate_set import GateSet, Rewrite
-from .inverses import Inverter
-from .operations import Op, qubits_in_use, read_dag, require_unitary, split_readout, write_dag
+from .rules.boxes import open_boxes_of_dag
+from .rules.gate_set import GateSet, Rewrite
+from .rules.inverses import Inverter
+from .rules.operations import Op, qubits_in_use, read_dag, require_unitary, split_readout, write_dag
 
 
 def append_inverse(ops: Sequence[Op], gates: GateSet) -> Rewrite:

@@ -14,11 +14,11 @@ from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Target, TransformationPass
 
 from ..exceptions import CircuitError, ICZNEWarning
-from .boxes import open_boxes_of_dag
-from .branches import rewrite_branches
-from .gate_set import GateSet, Rewrite
-from .inverses import Inverter
-from .operations import Kind, Op, distinct_ops, read_dag, write_dag
+from .rules.boxes import open_boxes_of_dag
+from .rules.branches import rewrite_branches
+from .rules.gate_set import GateSet, Rewrite
+from .rules.inverses import Inverter
+from .rules.operations import Kind, Op, distinct_ops, read_dag, write_dag
 
 ORDERS = ("random", "front", "back")
 MAX_GATES = 2_000_000

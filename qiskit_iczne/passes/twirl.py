@@ -22,13 +22,13 @@ from qiskit.transpiler.passes import (
 )
 
 from ..exceptions import ICZNEWarning
-from .boxes import open_boxes_of_dag
-from .branches import rewrite_branches
-from .gate_set import GateSet, Rewrite
-from .operations import Kind, Op, read_dag, split_readout, write_dag
-from .padding import Padding, padding_notices, remove_padding
-from .timing import Durations
-from .twirl_plan import Slot, plan_twirls
+from .rules.boxes import open_boxes_of_dag
+from .rules.branches import rewrite_branches
+from .rules.gate_set import GateSet, Rewrite
+from .rules.operations import Kind, Op, read_dag, split_readout, write_dag
+from .rules.padding import Padding, padding_notices, remove_padding
+from .rules.timing import Durations
+from .rules.twirl_plan import Slot, plan_twirls
 
 
 def _paulis(qubit: int, gates: GateSet) -> list[Rewrite]:

@@ -8,14 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..analysis import constants
-from ..analysis.decay_model import Curve, outer
-from ..analysis.noise_levels import miss_shape
-from ..analysis.rates import echo_widths
-from ..data import Profile
+from ..analysis.decay.model import Curve
+from ..analysis.noise.levels import miss_shape
+from ..analysis.noise.rates import echo_widths
+from ..analysis.probability import outer
+from ..data import CircuitProfile
 
 #: The sets of factors to choose from, the plainest first. The one in the middle checks the model.
 CANDIDATES = ((1.0, 3.0, 5.0), (1.0, 2.0, 3.0), (1.0, 3.0, 7.0), (1.0, 1.5, 2.0))
@@ -24,7 +26,7 @@ LEAST_SHARE = 0.03
 #: The share of each factor's inverted circuit, which gives P0.
 INVERTED_SHARE = 0.01
 #: What one shot of a skeleton of the right depth adds, for each qubit, to 1 / variance of the miss.
-SKELETON_CLARITY = 0.04
+SKELETON_INFORMATION = 0.04
 #: The size of a term whose value is not yet known, unless it is a Pauli in a Clifford circuit.
 TYPICAL_VALUE = 0.6
 #: The miss that planning allows for where the echo turns.
@@ -32,7 +34,7 @@ TYPICAL_MISS = 0.1
 
 
 @dataclass(frozen=True)
-class Outlook:
+class TypicalTerm:
     """What is believed of a typical term.
 
     Attributes:
@@ -41,10 +43,10 @@ class Outlook:
         single: Whether it is a single exponential.
         terms: How many like it share the common offset of their rates.
         shot_variance: The variance that one shot of the parameter set gives it, where it is 0.
-        clarity: What one shot of the skeleton adds to 1 / variance of the miss.
+        skeleton_information: What one shot of the skeleton adds to 1 / variance of the miss.
         profile: The circuit's, if an echo runs.
         sets: The parameter sets that inform each other, or 1 if they do not.
-        sharing: The parameter sets that pay for the skeleton. The `clarity` is theirs together.
+        sharing: The parameter sets that pay for the skeleton, and give its information together.
     """
 
     value: float
@@ -52,83 +54,129 @@ class Outlook:
     single: bool
     terms: int
     shot_variance: float
-    clarity: float
-    profile: Profile | None
+    skeleton_information: float
+    profile: CircuitProfile | None
     sets: int = 1
     sharing: int = 1
 
 
-@dataclass(frozen=True)
-class Allocation:
-    """The shots of one parameter set.
+class ShotSplit(NamedTuple):
+    """The shots of one parameter set. Further axes in front stand for several such splits.
 
     Attributes:
-        factors: Rising.
-        shots: Shape (factors + 2,): those of each factor, of the echo, and of the skeleton.
-        variance: The forecast for the mitigated value.
+        by_factor: Shape (factors,): those of the expectation circuits, by rising factor.
+        echo: Those of the echo.
+        skeleton: Those of the circuit that measures how the noise scales.
     """
 
+    by_factor: np.ndarray
+    echo: np.ndarray
+    skeleton: np.ndarray
+
+    @classmethod
+    def of(cls, flat: np.ndarray) -> ShotSplit:
+        """Return the split whose fields lie side by side on an array's last axis."""
+        return cls(flat[..., :-2], flat[..., -2], flat[..., -1])
+
+    @classmethod
+    def nothing(cls, factors: int) -> ShotSplit:
+        """Return the split of no shots."""
+        return cls.of(np.zeros(factors + 2))
+
+    @property
+    def flat(self) -> np.ndarray:
+        """The fields of one split, side by side."""
+        return np.r_[self.by_factor, self.echo, self.skeleton]
+
+    @property
+    def total(self) -> float:
+        """All shots of one split."""
+        return float(self.flat.sum())
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """Rising noise factors, a parameter set's shots, and the variance that they should give."""
+
     factors: tuple[float, ...]
-    shots: np.ndarray
+    shots: ShotSplit
     variance: float
 
 
-def _shot_variance(value: np.ndarray, outlook: Outlook) -> np.ndarray:
+def _shot_variance(value: np.ndarray, term: TypicalTerm) -> np.ndarray:
     """A Pauli scatters less near ±1. The 0.05 is what readout correction adds."""
-    return outlook.shot_variance * (1.05 - np.minimum(value**2, 1))
+    return term.shot_variance * (1.05 - np.minimum(value**2, 1))
 
 
-def _rate_variances(outlook: Outlook, echo_shots: np.ndarray) -> tuple[float, np.ndarray]:
+def _rate_variances(term: TypicalTerm, echo_shots: np.ndarray) -> tuple[float, np.ndarray]:
     """Return the variance of ln k that is common to all terms, and each term's own."""
-    rates = np.array(outlook.rates)
-    if outlook.profile is None:
-        return constants.COMMON_RATE_WIDTH**2, np.full(
-            echo_shots.shape, constants.PREDICTION_WIDTH**2
-        )
-    common, own = echo_widths(outlook.profile, np.array(outlook.single), TYPICAL_MISS)
+    rates = np.array(term.rates)
+    if term.profile is None:
+        own = np.full(echo_shots.shape, constants.PREDICTION_WIDTH**2)
+        return constants.COMMON_RATE_WIDTH**2, own
+    common, own = echo_widths(term.profile, np.array(term.single), TYPICAL_MISS)
     z = np.exp(-2 * rates)
-    known = constants.EXPECTED_RATE_WIDTH if outlook.sets > 1 else constants.PREDICTION_WIDTH
-    precision = echo_shots * (2 * rates * z) ** 2 / _shot_variance(z, outlook)
+    known = constants.EXPECTED_RATE_WIDTH if term.sets > 1 else constants.PREDICTION_WIDTH
+    precision = echo_shots * (2 * rates * z) ** 2 / _shot_variance(z, term)
     return float(common**2), own**2 + 1 / (precision + known**-2)
 
 
-def forecast(outlook: Outlook, factors: Sequence[float], shots: np.ndarray) -> np.ndarray:
-    """Return the mitigated value's variance, as a geometric mean over the outlook's rates.
+def _miss_variance(term: TypicalTerm, skeleton_shots: np.ndarray) -> np.ndarray:
+    """Return the variance of the miss at factor 3, from its prior and the skeleton."""
+    prior = constants.MISS_CHANCE * constants.MISS_WIDTH**2
+    return 1 / (term.skeleton_information * skeleton_shots + 1 / prior)
 
-    `shots` has `Allocation.shots` on its last axis. The model is taken as linear in ln k, the
-    bend and the miss, which makes it one Gaussian process.
+
+def variance_at_zero(
+    covariance: np.ndarray, noise: np.ndarray, shared: np.ndarray, members: int
+) -> np.ndarray:
+    """Return the variance that a linear fit leaves at noise level 0.
+
+    Args:
+        covariance: Shape (..., 1 + n, 1 + n): a curve's prior, at level 0 and at the n measured.
+        noise: Shape (..., n): the variances of the measured values.
+        shared: Shape (..., n, m): their slopes in m standard normal unknowns, which so many
+            `members` have in common. Those are learned from all, and what is left passes on.
+        members: See `shared`.
     """
-    shots, levels = shots[..., None, :], np.array([0.0, *factors])  # A new axis for the rates.
-    rates, bends = np.array(outlook.rates)[:, None], np.array(constants.BENDS)
-    size = constants.EXPECTED_SIZE if outlook.sets > 1 else 1.0
+    inverse = np.linalg.inv(covariance[..., 1:, 1:] + noise[..., None] * np.eye(noise.shape[-1]))
+    gain = (inverse @ covariance[..., 1:, :1])[..., 0]
+    own = covariance[..., 0, 0] - (gain * covariance[..., 0, 1:]).sum(axis=-1)
+    left = np.linalg.inv(np.eye(shared.shape[-1]) + members * shared.mT @ inverse @ shared)
+    return own + (left * outer((gain[..., None] * shared).sum(axis=-2))).sum(axis=(-1, -2))
+
+
+def forecast(term: TypicalTerm, factors: Sequence[float], shots: ShotSplit) -> np.ndarray:
+    """Return the mitigated value's variance, as a geometric mean over the term's rates.
+
+    The model is taken as linear in ln k, the bend and the miss, which makes it one Gaussian
+    process. Arrays have the axes (splits, rates, levels).
+    """
+    levels, bends = np.array([0.0, *factors]), np.array(constants.BENDS)
     curve = Curve(
-        np.array([outlook.value]),
-        rates,
-        bends.mean(keepdims=True),
-        np.array([outlook.single]),
-        size,
+        value=np.array([term.value]),
+        rate=np.array(term.rates)[:, None],
+        bend=bends.mean(keepdims=True),
+        single=np.array([term.single]),
+        size=constants.EXPECTED_SIZE if term.sets > 1 else 1.0,
     )
     by_rate = curve.fall(levels) * levels
-    by_miss = by_rate * miss_shape(np.maximum(levels, 1))
-    common, own = _rate_variances(outlook, shots[..., -2])
-    prior_miss = constants.MISS_CHANCE * constants.MISS_WIDTH**2
-    miss = 1 / (outlook.clarity * shots[..., -1] + 1 / prior_miss)
-    by_miss = np.sqrt(miss)[..., None] * by_miss
+    miss = np.sqrt(_miss_variance(term, shots.skeleton[..., None]))
+    by_miss = miss[..., None] * (by_rate * miss_shape(np.maximum(levels, 1)))
+    common, own = _rate_variances(term, shots.echo[..., None])
     covariance = curve.covariance(levels) + own[..., None, None] * outer(by_rate)
     shared = [np.sqrt(common) * by_rate, bends.std() * curve.bending(levels)]
-    if outlook.sets > 1:  # No number of sets can tell a miss from a common offset.
+    if term.sets > 1:  # No number of sets can tell a miss from a common offset.
         shared.append(by_miss)
     else:
         covariance = covariance + outer(by_miss)
-    noise = _shot_variance(outlook.value * curve.shape(levels[1:]), outlook) / shots[..., :-2]
-    inverse = np.linalg.inv(covariance[..., 1:, 1:] + noise[..., None] * np.eye(len(factors)))
-    gain = (inverse @ covariance[..., 1:, :1])[..., 0]
-    variance = covariance[..., 0, 0] - (gain * covariance[..., 0, 1:]).sum(axis=-1)
-    # What the crowd has in common is learned from all of it. What is left of that passes on.
-    slopes = np.stack(np.broadcast_arrays(*shared), -1)[..., 1:, :]
-    crowd = max(outlook.terms, outlook.sets)
-    left = np.linalg.inv(np.eye(len(shared)) + crowd * slopes.mT @ inverse @ slopes)
-    variance += (left * outer((gain[..., None] * slopes).sum(axis=-2))).sum(axis=(-1, -2))
+    values = term.value * curve.shape(levels[1:])
+    variance = variance_at_zero(
+        covariance,
+        noise=_shot_variance(values, term) / shots.by_factor[..., None, :],
+        shared=np.stack(np.broadcast_arrays(*shared), -1)[..., 1:, :],
+        members=max(term.terms, term.sets),
+    )
     return np.exp(np.log(np.maximum(variance, 1e-18)).mean(axis=-1))
 
 
@@ -143,10 +191,10 @@ def _fill(weights: np.ndarray, least: np.ndarray, totals: np.ndarray) -> np.ndar
 
 
 def allocate(
-    outlook: Outlook,
+    term: TypicalTerm,
     factors: Sequence[float],
     totals: Iterable[float],
-    spent: np.ndarray | float = 0,
+    spent: ShotSplit | None = None,
 ) -> list[Allocation]:
     """Return the best allocation of each total, of which `spent` is fixed already.
 
@@ -154,13 +202,13 @@ def allocate(
     a / n to the variance gets shots n in proportion to √a.
     """
     count, column = len(factors) + 2, np.array(list(totals), float)[:, None]
-    sharers = np.r_[np.ones(count - 1), outlook.sharing]
-    least = np.maximum(min(LEAST_SHARE, 0.5 / count) * column / sharers, spent)
+    sharers = ShotSplit(np.ones(len(factors)), np.array(1), np.array(term.sharing)).flat
+    least = np.maximum(min(LEAST_SHARE, 0.5 / count) * column / sharers, spent.flat if spent else 0)
     shots = _fill(np.ones((len(column), count)), least, column)
     nudges = 1 + 0.1 * np.eye(count + 1, count, -1)
     for _ in range(10):
-        variances = forecast(outlook, factors, shots[:, None] * nudges)
+        variances = forecast(term, factors, ShotSplit.of(shots[:, None] * nudges))
         gains = np.maximum(1 - variances[:, 1:] / variances[:, :1], 1e-9)
         shots = _fill(np.sqrt(shots * gains), least, column)
-    pairs = zip(shots, forecast(outlook, factors, shots), strict=True)
+    pairs = zip(map(ShotSplit.of, shots), forecast(term, factors, ShotSplit.of(shots)), strict=True)
     return [Allocation(tuple(factors), each, float(variance)) for each, variance in pairs]

@@ -10,7 +10,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..analysis.method import Method
 from ..data import SKELETON_BASES, skeleton_factors
+from ..methods import METHODS
 from ..options import ICZNEOptions
 from .costs import JobRules
 
@@ -26,7 +28,7 @@ _GATES_TWIRLED, _ROWS_OF_A_LARGE_CIRCUIT = 500_000, 128
 
 
 @dataclass(frozen=True)
-class Budget:
+class ShotBudget:
     """One PUB's shots.
 
     Attributes:
@@ -36,7 +38,7 @@ class Budget:
         rows: For each number of bases that a parameter set can need, its rows.
         calibration_rows: The rows of the readout calibration.
         cap: For an adaptive run, the most that a parameter set may spend.
-        lean: Whether the default method must do without a skeleton and an echo.
+        no_skeleton: Whether the default method must do without a skeleton and an echo.
     """
 
     precision: float
@@ -45,7 +47,7 @@ class Budget:
     rows: dict[int, int]
     calibration_rows: int
     cap: int | None
-    lean: bool
+    no_skeleton: bool
 
 
 def requested_shots(precision: float | None, options: ICZNEOptions) -> tuple[float, int]:
@@ -68,10 +70,92 @@ def _shots_per_twirl(total: int, bases: int, circuits: int, gates: int) -> int:
     return next((shots for shots in nearby if total % shots == 0), ideal)
 
 
-def _count_circuits(method: str, factors: Sequence[float], bases: int, *, lean: bool) -> int:
+def _count_circuits(
+    method: Method, factors: Sequence[float], bases: int, *, no_skeleton: bool
+) -> int:
     """Return the most circuits that a parameter set with so many bases can have."""
-    circuits = len(factors) * (bases + (method in ("auto", "fidelity")))
-    return circuits if lean else circuits + bases + SKELETON_BASES * len(skeleton_factors(factors))
+    circuits = len(factors) * (bases + method.runs_inverted)
+    return (
+        circuits
+        if no_skeleton
+        else circuits + bases + SKELETON_BASES * len(skeleton_factors(factors))
+    )
+
+
+def _fewest_shots(options: ICZNEOptions) -> int:
+    """Return the least that any one circuit can run."""
+    chosen = (options.shots_per_twirl, options.num_twirls)
+    return next((count for count in chosen if count != "auto"), 1)
+
+
+def _check_total_shots(options: ICZNEOptions, circuits: int) -> None:
+    fewest, by_shots = _fewest_shots(options), options.shots_per_twirl != "auto"
+    if options.total_shots is not None and options.total_shots < circuits * fewest:
+        each = (
+            f"{fewest} shots to each of" if by_shots else f"one shot to each of {fewest} twirls of"
+        )
+        raise ValueError(
+            f"total_shots={options.total_shots} cannot give {each} {circuits} circuits. "
+            f"Raise it, or lower {'shots_per_twirl' if by_shots else 'num_twirls'}."
+        )
+
+
+@dataclass(frozen=True)
+class _SetShots:
+    """The shots of the parameter set that has the most bases.
+
+    Attributes:
+        precision: As in `ShotBudget`, and so is `shots`.
+        total: Those of its first round.
+        expected: Those that its rows are sized for. An adaptive run goes on after that round.
+        cap: The most that it may spend, if there is a limit.
+        calibration: Those of the readout calibration.
+    """
+
+    precision: float
+    shots: int
+    total: int
+    expected: int
+    cap: int | None
+    calibration: int
+
+
+def _set_shots(
+    asked: float | None, options: ICZNEOptions, bases: int, circuits: int, effective_bases: float
+) -> _SetShots:
+    unasked = asked is None and options.default_shots is None
+    unasked &= "default_precision" not in options.model_fields_set
+    (precision, shots), cap = requested_shots(asked, options), options.total_shots
+    unequal = METHODS[options.method].models_decay
+    units = 3 * bases if unequal else circuits  # Its shots, in units of N.
+    expected = total = max(units * shots, 2 * circuits)
+    if options.adaptive:
+        cap = cap or max(DEFAULT_CAP * bases * shots, 10 * MIN_PILOT_SHOTS * bases)
+        pilot = max(int(PILOT_SHARE * total), MIN_PILOT_SHOTS * bases)
+        total, expected = max(min(pilot, cap // 4), circuits), min(max(total, pilot), cap)
+    elif cap is not None and (unasked or cap < total):
+        expected, total, shots = cap, cap, max(cap // units, 1)
+        precision = 1 / math.sqrt(min(shots, 2**200)) if unasked else precision
+    elif unasked and unequal:  # Most of many bases have small coefficients, and need few shots.
+        total = min(total, 3 * shots * max(math.ceil(effective_bases), _FEW_BASES))
+        total = max(total, min(_LEAST_SHOTS * circuits, units * shots))
+        return _SetShots(precision, shots, total, total, None, calibration=shots)
+    return _SetShots(precision, shots, total, expected, cap, calibration=total // units)
+
+
+def _equal_twirls(spent: _SetShots, options: ICZNEOptions, circuits: int) -> tuple[int, int]:
+    """Return the twirls of a circuit, and the shots of each, where their number is fixed."""
+    cap = spent.cap
+    if (each := options.shots_per_twirl) != "auto":
+        twirls = -(-spent.shots // each)
+        return min(twirls, cap // (each * circuits)) if cap else twirls, each
+    if options.num_twirls != "auto":
+        twirls = options.num_twirls
+    else:
+        twirls = min(PAPER_TWIRLS, cap // circuits) if cap else PAPER_TWIRLS
+    total = spent.total if METHODS[options.method].models_decay else spent.shots * circuits
+    each = -(-total // (twirls * circuits))
+    return twirls, min(each, cap // (twirls * circuits)) if cap else each
 
 
 def make_budget(
@@ -83,7 +167,7 @@ def make_budget(
     rules: JobRules,
     effective_bases: float,
     shared_shots: int | None = None,
-) -> Budget:
+) -> ShotBudget:
     """Return a PUB's budget.
 
     Args:
@@ -96,67 +180,32 @@ def make_budget(
         effective_bases: For how many bases a default budget pays at most; see `effective_bases`.
         shared_shots: The shots of a row, if they are to be those of another PUB.
     """
-    unasked = precision is None and options.default_shots is None
-    unasked &= "default_precision" not in options.model_fields_set
-    precision, shots = requested_shots(precision, options)
-    cap, bases = options.total_shots, max(basis_counts, default=1)
-    twirls = None if options.num_twirls == "auto" else options.num_twirls
-    given = None if options.shots_per_twirl == "auto" else options.shots_per_twirl
-    fewest = given or twirls or 1  # The shots of any one circuit.
-    lean = options.method != "auto" or len(factors) == 1
-    if cap is not None:
-        lean |= cap < _count_circuits(options.method, factors, bases, lean=lean) * fewest
-    counts = {
-        b: _count_circuits(options.method, factors, b, lean=lean) for b in {bases, *basis_counts}
-    }
-    circuits = counts[bases]
-    if cap is not None and cap < circuits * fewest:
-        each_gets = (
-            f"{given} shots to each of" if given else f"one shot to each of {fewest} twirls of"
-        )
+    method, bases = METHODS[options.method], max(basis_counts, default=1)
+    with_skeleton = _count_circuits(method, factors, bases, no_skeleton=False) * _fewest_shots(
+        options
+    )
+    no_skeleton = not method.models_decay or len(factors) == 1
+    no_skeleton |= options.total_shots is not None and options.total_shots < with_skeleton
+    circuits = _count_circuits(method, factors, bases, no_skeleton=no_skeleton)
+    _check_total_shots(options, circuits)
+    spent = _set_shots(precision, options, bases, circuits, effective_bases)
+    if spent.total > options.limits.shots:
         raise ValueError(
-            f"total_shots={cap} cannot give {each_gets} {circuits} circuits. "
-            f"Raise it, or lower {'shots_per_twirl' if given else 'num_twirls'}."
-        )
-    # The shots of a parameter set, in units of N.
-    units = 3 * bases if options.method == "auto" else circuits
-    total = max(units * shots, 2 * circuits)
-    by_default = unasked and cap is None and options.method == "auto" and not options.adaptive
-    if by_default:
-        total = min(total, 3 * shots * max(math.ceil(effective_bases), _FEW_BASES))
-        total = max(total, min(_LEAST_SHOTS * circuits, units * shots))
-    if options.adaptive:
-        cap = cap or max(DEFAULT_CAP * bases * shots, 10 * MIN_PILOT_SHOTS * bases)
-        pilot = max(int(PILOT_SHARE * total), MIN_PILOT_SHOTS * bases)
-        total, sized_for = max(min(pilot, cap // 4), circuits), min(max(total, pilot), cap)
-    else:
-        if cap is not None and (unasked or cap < total):
-            total, shots = cap, max(cap // units, 1)
-            precision = 1 / math.sqrt(min(shots, 2**200)) if unasked else precision
-        sized_for = total
-    if total > options.limits.shots:
-        raise ValueError(
-            f"precision={precision:g} takes {min(total, 10**99):.3g} shots, past the limit of "
-            f"{options.limits.shots:,}. Ask for less, or raise the option limits.shots."
+            f"precision={spent.precision:g} takes {min(spent.total, 10**99):.3g} shots, past the "
+            f"limit of {options.limits.shots:,}. Ask for less, or raise the option limits.shots."
         )
 
-    if options.method == "auto" and (twirls is None or given):
-        most = min(total // circuits, rules.most_shots_per_twirl(circuits))
-        each = (
-            given or shared_shots or min(_shots_per_twirl(sized_for, bases, circuits, gates), most)
-        )
-        rows = {b: max(total * b // bases // each, counts[b]) for b in basis_counts}
-    elif given:
-        twirls, each = (
-            min(-(-shots // given), (cap or shots * given * circuits) // (given * circuits)),
-            given,
-        )
-        rows = {b: twirls * counts[b] for b in basis_counts}
+    counts = {b: _count_circuits(method, factors, b, no_skeleton=no_skeleton) for b in basis_counts}
+    given = None if options.shots_per_twirl == "auto" else options.shots_per_twirl
+    if method.models_decay and (given or options.num_twirls == "auto"):
+        most = min(spent.total // circuits, rules.most_shots_per_twirl(circuits))
+        best = min(_shots_per_twirl(spent.expected, bases, circuits, gates), most)
+        each = given or shared_shots or best
+        rows = {b: max(spent.total * b // bases // each, count) for b, count in counts.items()}
     else:
-        twirls = twirls or min(PAPER_TWIRLS, (cap or total * PAPER_TWIRLS) // circuits)
-        each = -(-(total if options.method == "auto" else shots * circuits) // (twirls * circuits))
-        each = min(each, cap // (twirls * circuits)) if cap else each
-        rows = {b: twirls * counts[b] for b in basis_counts}
-    calibration = max(shots if by_default else total // units, MIN_CALIBRATION_SHOTS)
+        twirls, each = _equal_twirls(spent, options, circuits)
+        rows = {b: twirls * count for b, count in counts.items()}
+    calibration = max(spent.calibration, MIN_CALIBRATION_SHOTS)
     pairs = 0 if options.readout == "none" else -(-calibration // (2 * each))
-    return Budget(precision, shots, each, rows, 2 * pairs, cap if options.adaptive else None, lean)
+    cap = spent.cap if options.adaptive else None
+    return ShotBudget(spent.precision, spent.shots, each, rows, 2 * pairs, cap, no_skeleton)

@@ -13,7 +13,6 @@ from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import EstimatorPub
 
-from ..data import Design
 from ..exceptions import CircuitError
 from ..options import ICZNEOptions
 
@@ -79,30 +78,6 @@ def coerce_pub(pub: Any, precision: float | None) -> tuple[EstimatorPub, np.ndar
             "Give finite values."
         )
     return pub, values
-
-
-def check_method(method: str, design: Design) -> None:
-    """Raise `ValueError` unless a method can fit the samples of a design."""
-    settings = design.settings
-    if settings.method == "none" and method != "none":
-        raise ValueError(
-            f"method={method!r} needs amplified circuits, and this run had ZNE off. Run it again."
-        )
-    if method == "fidelity" and settings.dynamic:
-        raise ValueError(
-            "method='fidelity' needs the circuit's inverse, and a dynamic circuit has none. Use "
-            "method='auto'."
-        )
-    if method in ("auto", "fidelity") and settings.method == "standard":
-        raise ValueError(
-            f"method={method!r} needs inverted circuits, and a run with method='standard' has "
-            "none. Run it again with this method."
-        )
-    if method == "standard" and len(settings.noise_factors) == 2:
-        raise ValueError(
-            "method='standard' fits three parameters, so it needs three distinct noise_factors, "
-            f"not {settings.noise_factors}. Add one, or use method='auto'."
-        )
 
 
 def check_limit(amount: float, name: str, what: str, options: ICZNEOptions) -> None:

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from qiskit.providers import BackendV2
 
-from ..circuits.recipe import Recipe
+from ..circuits.builder import PubBuilder
 from ..circuits.template import Template
+from ..data import CircuitKind, PubInfo, group_by
 from ..options import ICZNEOptions
+from .row_counts import RowCounts
 
 #: IBM's usual pause between shots, and what its own quick estimate adds to each shot.
 USUAL_PAUSE, SHOT_OVERHEAD = 250e-6, 100e-6
@@ -81,13 +83,13 @@ class JobRules:
         )
 
 
-def measured_number_bytes(recipe: Recipe, template: Template) -> float:
+def measured_number_bytes(builder: PubBuilder, template: Template) -> float:
     """Return the bytes that a template's parameter values take each, once they are compressed."""
-    sets = np.unique(np.linspace(0, len(recipe.source.values) - 1, 3).astype(int))
+    sets = np.unique(np.linspace(0, len(builder.pub_input.values) - 1, 3).astype(int))
     drawn = template.sites.sample(len(sets), np.random.default_rng(0))
     endings = np.ones((len(sets), template.circuit.num_clbits), np.uint8)
     rates = []
-    for row in template.values(recipe.bindings, sets, endings, drawn):
+    for row in template.values(builder.bindings, sets, endings, drawn):
         stretches = np.array_split(row, max(len(row) // (4 * _ZLIB_WINDOW), 1))
         sample = stretches[:: max(len(stretches) // 8, 1)]
         rates.append(np.mean([len(zlib.compress(part.tobytes())) / len(part) for part in sample]))
@@ -101,9 +103,8 @@ def _pause(backend: BackendV2 | None, asked: float | None) -> float:
     if asked is None:
         return usual
     low, high = getattr(device, "rep_delay_range", None) or (0.0, np.inf)
-    if hasattr(device, "default_rep_delay") and not getattr(
-        device, "dynamic_reprate_enabled", True
-    ):
+    adjustable = getattr(device, "dynamic_reprate_enabled", True)
+    if hasattr(device, "default_rep_delay") and not adjustable:
         low = high = usual
     if not low * (1 - 1e-9) <= asked <= high * (1 + 1e-9):
         raise ValueError(
@@ -136,3 +137,17 @@ def job_rules(backend: BackendV2 | None, options: ICZNEOptions, *, row_by_row: b
         decoupling.sequence_type if decoupling.enable else None,
         row_by_row if options.interleave == "auto" else options.interleave,
     )
+
+
+def count_angles(counts: RowCounts, info: PubInfo, builder: PubBuilder) -> float:
+    """Estimate the parameter values that these rows send."""
+    settings, total = info.settings, 0.0
+    for (kind, factor), where in group_by(counts.kinds, counts.factors):
+        mirrored = kind != CircuitKind.EXPECTATION
+        copies = settings.factors_of(CircuitKind(kind))[factor] * (1 + mirrored)
+        if kind == CircuitKind.SKELETON and settings.profile and settings.profile.skeleton:
+            copies *= len(range(*settings.profile.skeleton)) / settings.profile.depth
+        has_slots = builder.options.twirl or settings.profile is not None
+        slots = 2 * builder.templates.step_count * copies * has_slots
+        total += 3 * float(counts.rows[where].sum()) * (slots + len(settings.qubits))
+    return total

@@ -24,14 +24,14 @@ def now() -> float:
 
 @dataclass(frozen=True)
 class KnownSkeleton:
-    """A skeleton's `Profile.skeleton` and its rows."""
+    """A skeleton's `CircuitProfile.skeleton` and its rows."""
 
     window: tuple[int, int]
     rows: Samples
 
 
 @dataclass(frozen=True)
-class Record:
+class DeviceRecord:
     """What is known of one place. The `cycles` of its rows count the runs, from 0 for the full one.
 
     Attributes:
@@ -61,9 +61,9 @@ class Memory:
     """The records of one estimator. A copy of it starts empty."""
 
     def __init__(self) -> None:
-        self._records: dict[Place, Record] = {}
+        self._records: dict[Place, DeviceRecord] = {}
         self._conditions: object = None
-        self._calls: OrderedDict[Hashable, dict[Place, Record]] = OrderedDict()
+        self._calls: OrderedDict[Hashable, dict[Place, DeviceRecord]] = OrderedDict()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()
@@ -75,7 +75,7 @@ class Memory:
         recent = {place: r for place, r in self._records.items() if now() - r.time < seconds}
         self._records = recent
 
-    def recall(self, call: Hashable | None) -> tuple[Mapping[Place, Record], bool]:
+    def recall(self, call: Hashable | None) -> tuple[Mapping[Place, DeviceRecord], bool]:
         """Return the records, and whether a seeded `call` is a repeat, which gets the same."""
         if call is None:
             return self._records, False
@@ -85,7 +85,7 @@ class Memory:
             self._calls.popitem(last=False)
         return records, repeated
 
-    def keep(self, records: Mapping[Place, Record | None], conditions: object) -> None:
+    def keep(self, records: Mapping[Place, DeviceRecord | None], conditions: object) -> None:
         """Take in what a run found under these conditions. None drops a place."""
         if conditions != self._conditions:
             return

@@ -6,52 +6,54 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
-from ..circuits.recipe import derive_seed
-from ..data import Design, Samples, Settings, join_samples
-from .draft import Draft
-from .memory import Place, Record
-from .orders import Circuit, Order
+from ..circuits.seeds import derive_seed
+from ..data import PubInfo, PubSettings, Samples, join_samples
+from .memory import DeviceRecord, Place
+from .planned_pub import PlannedPub
 from .reuse import place_of
-from .sharing import CHECK_SHARE, Share, deal_skeleton
+from .row_counts import CircuitKey, RowCounts
+from .shared_skeleton import CHECK_SHARE, SkeletonShare, deal_skeleton
 
 #: A check of the calibration has at most so many pairs of rows.
 _MOST_CHECK_PAIRS = 8
 
 
 def usable_records(
-    drafts: Mapping[int, Draft], records: Mapping[Place, Record]
-) -> dict[Place, Record]:
+    planned_pubs: Mapping[int, PlannedPub], records: Mapping[Place, DeviceRecord]
+) -> dict[Place, DeviceRecord]:
     """Return the records that have as large a calibration as every PUB at their place needs."""
     usable = dict(records)
-    for draft in drafts.values():
-        place = place_of(draft.design)
-        if place in usable and draft.budget.calibration_rows > usable[place].full_rows:
+    for planned in planned_pubs.values():
+        place = place_of(planned.info)
+        if place in usable and planned.budget.calibration_rows > usable[place].full_rows:
             del usable[place]
     return usable
 
 
-def _calibration_patterns(draft: Draft, record: Record | None) -> range:
+def _calibration_patterns(planned: PlannedPub, record: DeviceRecord | None) -> range:
     """Return the numbers of the patterns to run: a whole calibration, or a check of one."""
     if record is None or record.calibration is None:
-        return range(draft.budget.calibration_rows)
-    rows = sum(draft.budget.rows[len(bases)] for bases in draft.request.bases_of.values())
+        return range(planned.budget.calibration_rows)
+    rows = sum(planned.budget.rows[len(bases)] for bases in planned.checked.bases_of.values())
     pairs = min(max(round(CHECK_SHARE * rows / 2), 1), _MOST_CHECK_PAIRS)
     first = int(record.calibration.sets.max()) + 1
     return range(first, first + 2 * pairs)
 
 
-def _own_entries(draft: Draft, share: Share | None) -> list[tuple[int, Circuit, int]]:
+def _own_entries(
+    planned: PlannedPub, share: SkeletonShare | None
+) -> list[tuple[int, CircuitKey, int]]:
     """Return the set, circuit and count of all rows that are not shared."""
     entries = []
-    for bases, numbers in draft.sets_by_bases():
-        rows = cache(partial(draft.own_rows, bases, share.sets if share else 1))
+    for bases, numbers in planned.sets_by_bases():
+        rows = cache(partial(planned.own_rows, bases, share.sets if share else 1))
         for number in numbers:
             own = rows(share.paid[number] if share else 0)
             entries += [(number, circuit, count) for circuit, count in own.items()]
     return entries
 
 
-def _with_share(settings: Settings, share: Share, owner: int | None) -> Settings:
+def _with_share(settings: PubSettings, share: SkeletonShare, owner: int | None) -> PubSettings:
     """Return the settings of a PUB whose skeleton is run by `owner`, or by itself."""
     assert settings.profile is not None
     elsewhere = sum(share.paid.values()) - (sum(share.rows.values()) if owner is None else 0)
@@ -71,28 +73,32 @@ class Owners:
     skeletons: dict[Hashable, int] = field(default_factory=dict)
 
     def settle(
-        self, index: int, draft: Draft, share: Share | None, record: Record | None
-    ) -> tuple[Design, Order]:
-        """Return a PUB's design and rows, and give its recipe the seeds of what is shared."""
-        settings, source = draft.design.settings, draft.recipe.source
-        entries, patterns = _own_entries(draft, share), _calibration_patterns(draft, record)
+        self,
+        index: int,
+        planned: PlannedPub,
+        share: SkeletonShare | None,
+        record: DeviceRecord | None,
+    ) -> tuple[PubInfo, RowCounts]:
+        """Return a PUB's info and rows, and give its builder the seeds of what is shared."""
+        settings, pub_input = planned.info.settings, planned.builder.pub_input
+        entries, patterns = _own_entries(planned, share), _calibration_patterns(planned, record)
         recalled: list[Samples] = []
         if patterns:
             # An adaptive PUB has a seed of its own, since it may need more than the others.
-            key = source.calibration_seed, None if record else patterns
+            key = pub_input.calibration_seed, None if record else patterns
             settings = replace(settings, calibration=self.calibrations.setdefault(key, index))
             if settings.calibration != index:
                 patterns = range(0)
             elif record and record.calibration:
                 recalled.append(record.calibration)
-                source.calibration_seed = derive_seed(source.calibration_seed, record.runs)
+                pub_input.calibration_seed = derive_seed(pub_input.calibration_seed, record.runs)
         if share:
             owner = self.skeletons.setdefault(share.layout, index)
             settings = _with_share(settings, share, None if owner == index else owner)
-            source.skeleton_seed = derive_seed(share.seed, record.runs) if record else share.seed
+            pub_input.skeleton_seed = derive_seed(share.seed, record.runs) if record else share.seed
             if owner == index:
                 entries += deal_skeleton(share)
                 recalled += [share.known.rows] if share.known else []
         earlier = join_samples(recalled) if recalled else None
-        design = replace(draft.design, settings=settings, recalled=earlier)
-        return design, Order.from_entries(entries, patterns)
+        info = replace(planned.info, settings=settings, recalled=earlier)
+        return info, RowCounts.from_entries(entries, patterns)

@@ -4,53 +4,60 @@ from __future__ import annotations
 
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from qiskit.transpiler import Target
 
-from ..circuits.cache import FamilyCache
+from .. import older_releases
+from ..circuits.builder import PubBuilder, template_options
+from ..circuits.cache import TemplateCache
 from ..circuits.reading import read_circuit
-from ..circuits.recipe import Recipe, Source, make_style
-from ..data import CircuitKind, Design, group_by
+from ..data import PubInfo, PubInput
+from ..methods import METHODS
 from ..options import ICZNEOptions
+from .checked_pub import keeps_padding, read_pub, share_shots
 from .checks import check_limit, check_precision, coerce_pub, list_pubs, naming_pub
-from .costs import JobRules
-from .draft import draft_pub
-from .memory import Place, Record, now
-from .orders import Order
+from .costs import JobRules, count_angles
+from .memory import DeviceRecord, Place, now
 from .owners import Owners, usable_records
-from .request import keeps_padding, read_pub, share_shots
-from .reuse import Lookback, place_of
-from .sharing import Share, share_skeletons
+from .planned_pub import plan_pub
+from .reuse import ReusedRecords, place_of
+from .row_counts import RowCounts
+from .shared_skeleton import SkeletonShare, share_skeletons
 
 #: Gives the records that a call may reuse, from the seeds of its PUBs.
-Recall = Callable[[tuple[int, ...]], Mapping[Place, Record]]
+Recall = Callable[[tuple[int, ...]], Mapping[Place, DeviceRecord]]
 
 
 @dataclass(frozen=True)
-class Plan:
-    """For each PUB its design and recipe, and the first round's rows of those that need any.
+class RunPlan:
+    """For each PUB its info and builder, and the first round's rows of those that need any.
 
     Attributes:
         options: Those that hold for the whole run, as do the `rules`.
         notices: What the user should be told.
         shares: Each PUB's part in a skeleton, by its number.
-        lookback: What the run reuses, and how it will be remembered.
+        reused: What the run reuses, and how it will be remembered.
     """
 
-    designs: list[Design]
-    recipes: list[Recipe]
-    orders: dict[int, Order]
+    infos: list[PubInfo]
+    builders: list[PubBuilder]
+    row_counts: dict[int, RowCounts]
     options: ICZNEOptions
     rules: JobRules
     notices: list[str]
-    shares: Mapping[int, Share]
-    lookback: Lookback
+    shares: Mapping[int, SkeletonShare]
+    reused: ReusedRecords
+
+    def as_dry_run(self) -> RunPlan:
+        """Return the plan of jobs that the service only checks."""
+        infos = [replace(i, settings=replace(i.settings, dry_run=True)) for i in self.infos]
+        return replace(self, infos=infos)
 
 
 def _check_options(options: ICZNEOptions) -> None:
-    if options.adaptive and options.method != "auto":
+    if options.adaptive and not METHODS[options.method].models_decay:
         raise ValueError(
             f"adaptive=True steers the default method, not method={options.method!r}. Use "
             "method='auto'; job.reanalyze can fit the same samples by another method."
@@ -59,22 +66,6 @@ def _check_options(options: ICZNEOptions) -> None:
         check_limit(max(options.noise_factors), "noise_factor", "as a noise factor", options)
     if options.num_twirls != "auto":
         check_limit(options.num_twirls, "twirls", "twirls of a circuit", options)
-
-
-def count_angles(order: Order, design: Design, recipe: Recipe) -> float:
-    """Estimate the parameter values that an order sends."""
-    settings, total = design.settings, 0.0
-    for (kind, factor), where in group_by(order.kinds, order.factors):
-        copies = settings.factors_of(CircuitKind(kind))[factor] * (
-            1 + (kind != CircuitKind.EXPECTATION)
-        )
-        if kind == CircuitKind.SKELETON and settings.profile and settings.profile.skeleton:
-            copies *= len(range(*settings.profile.skeleton)) / settings.profile.depth
-        slots = (
-            2 * recipe.family.step_count * copies * (recipe.options.twirl or bool(settings.profile))
-        )
-        total += 3 * float(order.rows[where].sum()) * (slots + len(settings.qubits))
-    return total
 
 
 def _decoupling_notice(options: ICZNEOptions) -> str:
@@ -86,18 +77,17 @@ def _decoupling_notice(options: ICZNEOptions) -> str:
     )
 
 
-def _check_size(plan: Plan, numbers: Sequence[int]) -> None:
+def _check_size(plan: RunPlan, numbers: Sequence[int]) -> None:
     shots, angles, options = 0.0, 0.0, plan.options
-    for index, order in plan.orders.items():
-        design = plan.designs[index]
-        shots += (
-            float(order.rows.sum()) + len(order.calibration)
-        ) * design.settings.shots_per_twirl
-        angles += count_angles(order, design, plan.recipes[index])
+    for index, counts in plan.row_counts.items():
+        info = plan.infos[index]
+        rows = float(counts.rows.sum()) + len(counts.calibration)
+        shots += rows * info.settings.shots_per_twirl
+        angles += count_angles(counts, info, plan.builders[index])
         with naming_pub(numbers[index]):
             check_limit(shots, "shots", "shots", options)
             if options.num_twirls == "auto":
-                check_limit(int(order.rows.max()), "twirls", "twirls of a circuit", options)
+                check_limit(int(counts.rows.max()), "twirls", "twirls of a circuit", options)
             check_limit(angles, "angles", "parameter values", options)
 
 
@@ -106,14 +96,14 @@ def make_plan(
     precision: float | None,
     target: Target | None,
     options: ICZNEOptions,
-    cache: FamilyCache,
+    cache: TemplateCache,
     rules_for: Callable[[ICZNEOptions], JobRules],
     *,
     share_jobs: bool,
     recall: Recall | None = None,
     numbers: Sequence[int] | None = None,
-    shares: Mapping[int, Share] | None = None,
-) -> Plan:
+    shares: Mapping[int, SkeletonShare] | None = None,
+) -> RunPlan:
     """Check the PUBs and plan their first round.
 
     Args:
@@ -132,52 +122,53 @@ def make_plan(
     _check_options(options)
     rules, pubs = rules_for(options), list_pubs(pubs)
     numbers = range(len(pubs)) if numbers is None else numbers
-    requests, budgets = [], []
+    checked_pubs, budgets = [], []
     for number, given in zip(numbers, pubs, strict=True):
         with naming_pub(number):
-            requests.append(read_pub(*coerce_pub(given, precision), target, options, cache))
-            budgets.append(requests[-1].budget(options, rules))
-    notices = [notice for request in requests for notice in request.notices]
-    if any(request.family.style.padding.decoupled for request in requests):
+            checked_pubs.append(read_pub(*coerce_pub(given, precision), target, options, cache))
+            budgets.append(checked_pubs[-1].budget(options, rules))
+    notices = [notice for checked in checked_pubs for notice in checked.notices]
+    if any(checked.templates.options.padding.decoupled for checked in checked_pubs):
         notices.append(_decoupling_notice(options))
         options = options.model_copy(deep=True)
         options.dynamical_decoupling.enable = True
         rules = rules_for(options)
     if share_jobs:
-        budgets = share_shots(requests, budgets, options, rules)
+        budgets = share_shots(checked_pubs, budgets, options, rules)
 
     entropy = secrets.randbits(128) if options.seed is None else options.seed
-    drafts = {}
-    for number, request, budget in zip(numbers, requests, budgets, strict=True):
+    planned_pubs = {}
+    for number, checked, budget in zip(numbers, checked_pubs, budgets, strict=True):
         with naming_pub(number):
-            drafts[number] = draft_pub(request, budget, (entropy, number), target, options)
-    seeds = tuple(draft.recipe.source.seed for draft in drafts.values())
-    records = usable_records(drafts, recall(seeds) if recall else {})
-    record_of = {n: records[p] for n, d in drafts.items() if (p := place_of(d.design)) in records}
-    shares = share_skeletons(drafts, record_of) if shares is None else shares
+            planned_pubs[number] = plan_pub(checked, budget, (entropy, number), target, options)
+    seeds = tuple(planned.builder.pub_input.seed for planned in planned_pubs.values())
+    records = usable_records(planned_pubs, recall(seeds) if recall else {})
+    places = {number: place_of(planned.info) for number, planned in planned_pubs.items()}
+    record_of = {number: records[place] for number, place in places.items() if place in records}
+    shares = share_skeletons(planned_pubs, record_of) if shares is None else shares
 
-    owners, designs, orders = Owners(), [draft.design for draft in drafts.values()], {}
-    for index, (number, draft) in enumerate(drafts.items()):
-        if draft.request.bases_of:
-            settled = owners.settle(index, draft, shares.get(number), record_of.get(number))
-            designs[index], orders[index] = settled
-    lookback = Lookback(now(), records, {i: layout for layout, i in owners.skeletons.items()})
-    recipes = [draft.recipe for draft in drafts.values()]
-    plan = Plan(designs, recipes, orders, options, rules, notices, shares, lookback)
+    owners, infos, row_counts = Owners(), [planned.info for planned in planned_pubs.values()], {}
+    for index, (number, planned) in enumerate(planned_pubs.items()):
+        if planned.checked.bases_of:
+            settled = owners.settle(index, planned, shares.get(number), record_of.get(number))
+            infos[index], row_counts[index] = settled
+    reused = ReusedRecords(now(), records, {i: layout for layout, i in owners.skeletons.items()})
+    builders = [planned.builder for planned in planned_pubs.values()]
+    plan = RunPlan(infos, builders, row_counts, options, rules, notices, shares, reused)
     _check_size(plan, numbers)
     return plan
 
 
-def restore_recipe(
-    source: Source, design: Design, target: Target | None, options: ICZNEOptions
-) -> Recipe:
-    """Return the recipe of a saved PUB."""
-    settings = design.settings
+def restore_builder(
+    pub_input: PubInput, info: PubInfo, target: Target | None, options: ICZNEOptions
+) -> PubBuilder:
+    """Return the builder of a saved PUB."""
+    settings = info.settings
     layered = settings.profile is not None
-    # A default run of format 1 goes on with the circuits that it began with.
-    keep = keeps_padding(options) or (settings.method == "auto" and not layered)
-    reading = read_circuit(source.circuit, target, keep_padding=keep)
-    style = make_style(
-        settings.qubits, design.observables.axes, options, reading.padding, layered=layered
+    keep = keeps_padding(options) or older_releases.keeps_its_padding(settings)
+    parsed = read_circuit(pub_input.circuit, target, keep_padding=keep)
+    chosen = template_options(
+        settings.qubits, info.observables.axes, options, parsed.padding, layered=layered
     )
-    return Recipe(source, FamilyCache().get(reading.ops, reading.gates, style), target, options)
+    templates = TemplateCache().get(parsed.ops, parsed.gates, chosen)
+    return PubBuilder(pub_input, templates, target, options)

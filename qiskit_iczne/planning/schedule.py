@@ -14,11 +14,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..circuits.recipe import Recipe
-from ..data import SKELETON_BASES, Block, CircuitKind, Design, group_by
+from ..circuits.builder import PubBuilder
+from ..data import SKELETON_BASES, CircuitKind, PubInfo, RowBlock, group_by
 from .checks import naming_pub
 from .costs import JobRules, Load, measured_number_bytes
-from .orders import Order
+from .row_counts import RowCounts
 
 MAX_CYCLES = 8
 #: Each cycle sends its circuits again, so large ones get fewer: this many instructions in all.
@@ -42,24 +42,26 @@ class _Loads:
     variants: dict[tuple[int, ...], int]
     instructions: int
 
-    def of(self, block: Block) -> np.ndarray:
+    def of(self, block: RowBlock) -> np.ndarray:
         key = block.kind, block.factor
         return len(block.sets) * self.row[key] + self.circuit[key]
 
 
-def _measure_loads(order: Order, recipe: Recipe, design: Design, rules: JobRules) -> _Loads:
-    settings, shots = design.settings, design.settings.shots_per_twirl
-    rows = {key: order.rows[where].sum() for key, where in group_by(order.kinds, order.factors)}
-    rows[_CALIBRATION] = len(order.calibration)
+def _measure_loads(
+    counts: RowCounts, builder: PubBuilder, info: PubInfo, rules: JobRules
+) -> _Loads:
+    settings, shots = info.settings, info.settings.shots_per_twirl
+    rows = {key: counts.rows[where].sum() for key, where in group_by(counts.kinds, counts.factors)}
+    rows[_CALIBRATION] = len(counts.calibration)
     row, circuit, variants, instructions = {}, {}, {}, 0
     for key, count in rows.items():
         kind, factor = CircuitKind(key[0]), key[1]
         folded = kind is CircuitKind.EXPECTATION
-        variants[key] = recipe.family.variants(settings.noise_factors[factor]) if folded else 1
-        templates = [recipe.template(design, kind, factor, v) for v in range(variants[key])]
+        variants[key] = builder.templates.variants(settings.noise_factors[factor]) if folded else 1
+        templates = [builder.template(info, kind, factor, v) for v in range(variants[key])]
         loads = [rules.row_load(template, shots) for template in templates]
         if count * loads[0].bytes > rules.limit.bytes / 20:  # Worth a closer look than the bound.
-            number_bytes = measured_number_bytes(recipe, templates[0])
+            number_bytes = measured_number_bytes(builder, templates[0])
             loads = [rules.row_load(template, shots, number_bytes) for template in templates]
         row[key] = np.max(loads, axis=0)
         circuit[key] = np.array(Load(0, 0, 0, max(map(rules.circuit_bytes, templates))))
@@ -79,27 +81,27 @@ def _too_large(load: np.ndarray, rules: JobRules) -> ValueError:
     )
 
 
-def _count_cycles(order: Order, loads: _Loads, rules: JobRules) -> tuple[int, np.ndarray]:
+def _count_cycles(counts: RowCounts, loads: _Loads, rules: JobRules) -> tuple[int, np.ndarray]:
     """Return the cycles that a set needs, and which chunk of sets shares cycles with which."""
-    rows, (numbers, set_of) = order.rows, np.unique(order.sets, return_inverse=True)
+    rows, (numbers, set_of) = counts.rows, np.unique(counts.sets, return_inverse=True)
     costs = np.empty((len(rows), len(Load._fields)))
-    for key, where in group_by(order.kinds, order.factors):
+    for key, where in group_by(counts.kinds, counts.factors):
         costs[where] = loads.row[key]
     circuits = sum(loads.variants[key] * load for key, load in loads.circuit.items())
     # Every cycle holds every factor, unless that leaves one too large for a job.
     most, cycles = int(rows.max(initial=1)), 1
     if rules.row_by_row:
-        by_factor = group_by(order.kinds, order.sets, order.factors)
+        by_factor = group_by(counts.kinds, counts.sets, counts.factors)
         folded = (rows[i].max() for key, i in by_factor if key[0] == CircuitKind.EXPECTATION)
         cycles = min([max(_INSTRUCTIONS_SENT // loads.instructions, 2), MAX_CYCLES, most, *folded])
     while True:
-        calibration_rows = 2 * math.ceil(len(order.calibration) / (2 * cycles))
+        calibration_rows = 2 * math.ceil(len(counts.calibration) / (2 * cycles))
         shared = circuits + calibration_rows * loads.row[_CALIBRATION]
         load = np.zeros((max(len(numbers), 1), len(Load._fields)))
         np.add.at(load, set_of, costs * np.ceil(rows / cycles)[:, None])
         if (shared + load <= rules.limit).all():
             break
-        if cycles >= max(most, len(order.calibration) // 2):
+        if cycles >= max(most, len(counts.calibration) // 2):
             raise _too_large(shared + load.max(axis=0), rules)
         cycles = max(cycles + 1, int(1.1 * cycles))
     chunk, chunks, used = 0, [], shared
@@ -111,44 +113,51 @@ def _count_cycles(order: Order, loads: _Loads, rules: JobRules) -> tuple[int, np
     return cycles, np.array(chunks)[set_of]
 
 
-def _place_in_cycle(block: Block) -> tuple[int, int, int]:
+def _place_in_cycle(block: RowBlock) -> tuple[int, int, int]:
     """The circuits that show a burst open and close a cycle, to see it from either side."""
     ends = 0 if block.factor == 0 else 2
     watches = block.kind in (CircuitKind.INVERTED, CircuitKind.SKELETON)
     return ends if watches else 1, block.factor, -block.kind
 
 
-def _deal(pub: int, order: Order, loads: _Loads, rules: JobRules) -> list[list[Block]]:
-    """Return one PUB's cycles."""
-    each, chunks = _count_cycles(order, loads, rules)
-    count = each * (int(chunks.max(initial=0)) + 1)
-    circuit = np.repeat(np.arange(len(order.rows)), order.rows)
-    rank = np.arange(len(circuit)) - (np.cumsum(order.rows) - order.rows)[circuit]
-    rows = order.rows[circuit]
+def _cycle_of_rows(
+    counts: RowCounts, entry: np.ndarray, rank: np.ndarray, chunks: np.ndarray, each: int
+) -> np.ndarray:
+    """Return each row's cycle, from its `entry` of `counts` and its `rank` among that one's rows.
+
+    A circuit's rows are spread evenly over the cycles of its chunk, which has `each` of them.
+    """
+    rank, rows = rank.copy(), counts.rows[entry]
     # The sets of a chunk have one skeleton, so its rows are counted through all of them.
-    shared = np.flatnonzero(order.kinds[circuit] == CircuitKind.SKELETON)
-    for _, where in group_by(
-        *(key[circuit[shared]] for key in (chunks, order.factors, order.bases))
-    ):
+    shared = np.flatnonzero(counts.kinds[entry] == CircuitKind.SKELETON)
+    keys = (key[entry[shared]] for key in (chunks, counts.factors, counts.bases))
+    for _, where in group_by(*keys):
         rank[shared[where]], rows[shared[where]] = np.arange(len(where)), len(where)
     # A skeleton's bases take turns, so that its few rows reach every cycle.
-    turn = np.where(order.kinds == CircuitKind.SKELETON, 2 * order.bases + 1, SKELETON_BASES)
+    turn = np.where(counts.kinds == CircuitKind.SKELETON, 2 * counts.bases + 1, SKELETON_BASES)
     ticks = 2 * SKELETON_BASES
-    place = (ticks * rank + turn[circuit]) * each // (ticks * rows)
-    patterns = np.array(order.calibration, int)
+    return each * chunks[entry] + (ticks * rank + turn[entry]) * each // (ticks * rows)
+
+
+def _deal(pub: int, counts: RowCounts, loads: _Loads, rules: JobRules) -> list[list[RowBlock]]:
+    """Return one PUB's cycles. The arrays have its rows, and after them those of calibration."""
+    each, chunks = _count_cycles(counts, loads, rules)
+    count = each * (int(chunks.max(initial=0)) + 1)
+    entry = np.repeat(np.arange(len(counts.rows)), counts.rows)
+    rank = np.arange(len(entry)) - (np.cumsum(counts.rows) - counts.rows)[entry]
+    patterns = np.array(counts.calibration, int)
     pairs, zeros = np.arange(len(patterns)) // 2, np.zeros(len(patterns), int)
-    cycles = np.r_[each * chunks[circuit] + place, (2 * pairs + 1) * count // max(len(patterns), 1)]
-    kinds = np.r_[order.kinds[circuit], zeros + CircuitKind.CALIBRATION]
-    sets, bases = np.r_[order.sets[circuit], patterns], np.r_[order.bases[circuit], zeros]
-    factors = np.r_[order.factors[circuit], zeros]
-    counts = np.array(
-        [loads.variants[key] for key in zip(order.kinds, order.factors, strict=True)], int
-    )
-    variants = np.r_[rank % counts[circuit], zeros]
-    dealt: list[list[Block]] = [[] for _ in range(count)]
+    of_patterns = (2 * pairs + 1) * count // max(len(patterns), 1)
+    cycles = np.r_[_cycle_of_rows(counts, entry, rank, chunks, each), of_patterns]
+    kinds = np.r_[counts.kinds[entry], zeros + CircuitKind.CALIBRATION]
+    sets, bases = np.r_[counts.sets[entry], patterns], np.r_[counts.bases[entry], zeros]
+    factors = np.r_[counts.factors[entry], zeros]
+    choices = [loads.variants[key] for key in zip(counts.kinds, counts.factors, strict=True)]
+    variants = np.r_[rank % np.array(choices, int)[entry], zeros]
+    dealt: list[list[RowBlock]] = [[] for _ in range(count)]
     for (cycle, number, factor, variant), where in group_by(cycles, kinds, factors, variants):
         template = CircuitKind(number), factor, variant
-        dealt[cycle].append(Block(pub, 0, 0, cycle, *template, sets[where], bases[where]))
+        dealt[cycle].append(RowBlock(pub, 0, 0, cycle, *template, sets[where], bases[where]))
     # Every other cycle runs backwards, which cancels a steady drift between factors.
     return [
         sorted(blocks, key=_place_in_cycle, reverse=cycle % 2 == 1)
@@ -157,15 +166,15 @@ def _deal(pub: int, order: Order, loads: _Loads, rules: JobRules) -> list[list[B
     ]
 
 
-def _merge_cycles(blocks: Sequence[Block]) -> list[Block]:
+def _merge_cycles(blocks: Sequence[RowBlock]) -> list[RowBlock]:
     """Make one cycle of all that a PUB has in a job, so that each circuit is sent once."""
     cycle_of: dict[tuple[int, int], int] = {}
-    counts: Counter[int] = Counter()
-    members: dict[tuple, list[Block]] = {}
+    so_far: Counter[int] = Counter()
+    members: dict[tuple, list[RowBlock]] = {}
     for block in blocks:
         if (block.pub, block.batch) not in cycle_of:
-            cycle_of[block.pub, block.batch] = counts[block.pub]
-            counts[block.pub] += 1
+            cycle_of[block.pub, block.batch] = so_far[block.pub]
+            so_far[block.pub] += 1
         members.setdefault((block.pub, block.batch, block.template), []).append(block)
     return [
         replace(
@@ -179,30 +188,30 @@ def _merge_cycles(blocks: Sequence[Block]) -> list[Block]:
 
 
 def _by_circuit(
-    blocks: Sequence[Block], recipes: Sequence[Recipe], designs: Sequence[Design]
-) -> list[Block]:
+    blocks: Sequence[RowBlock], builders: Sequence[PubBuilder], infos: Sequence[PubInfo]
+) -> list[RowBlock]:
     """Put a job's blocks that share a circuit side by side, where they become one sampler PUB."""
-    members: dict[tuple[int, int], list[Block]] = {}
+    members: dict[tuple[int, int], list[RowBlock]] = {}
     for block in blocks:
-        circuit = recipes[block.pub].template(designs[block.pub], *block.template).circuit
+        circuit = builders[block.pub].template(infos[block.pub], *block.template).circuit
         members.setdefault((block.batch, id(circuit)), []).append(block)
     return [block for same in members.values() for block in same]
 
 
-def schedule(
-    orders: Mapping[int, Order],
-    recipes: Sequence[Recipe],
-    designs: Sequence[Design],
+def schedule_rows(
+    row_counts: Mapping[int, RowCounts],
+    builders: Sequence[PubBuilder],
+    infos: Sequence[PubInfo],
     rules: JobRules,
-    earlier: Sequence[Block] = (),
-) -> list[Block]:
+    earlier: Sequence[RowBlock] = (),
+) -> list[RowBlock]:
     """Return the blocks of the round that follows the `earlier` ones."""
     queue = []
-    for pub, order in orders.items():
+    for pub, counts in row_counts.items():
         with naming_pub(pub):
-            loads = _measure_loads(order, recipes[pub], designs[pub], rules)
-            cycles = _deal(pub, order, loads, rules)
-        shots = designs[pub].settings.shots_per_twirl
+            loads = _measure_loads(counts, builders[pub], infos[pub], rules)
+            cycles = _deal(pub, counts, loads, rules)
+        shots = infos[pub].settings.shots_per_twirl
         for i, blocks in enumerate(cycles):
             queue.append((shots, (i + 0.5) / len(cycles), blocks, sum(map(loads.of, blocks))))
     round_, batch = (earlier[-1].round + 1, earlier[-1].batch) if earlier else (0, -1)
@@ -214,5 +223,5 @@ def schedule(
         scheduled += [replace(block, round=round_, batch=batch) for block in blocks]
     first_cycle = 1 + max((block.cycle for block in earlier), default=-1)
     if not rules.row_by_row:
-        scheduled = _by_circuit(_merge_cycles(scheduled), recipes, designs)
+        scheduled = _by_circuit(_merge_cycles(scheduled), builders, infos)
     return [replace(block, cycle=first_cycle + block.cycle) for block in scheduled]

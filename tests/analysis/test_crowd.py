@@ -9,7 +9,7 @@ from simulator import DeviceSampler
 
 from qiskit_iczne import ICZNEEstimator
 from qiskit_iczne.analysis import constants
-from qiskit_iczne.analysis.rates import echo_crowd, echo_rate
+from qiskit_iczne.analysis.noise.rates import echo_rate, pooled_echo
 
 
 def run(circuit, device, values, seed=0, shots=12288):
@@ -78,6 +78,6 @@ def test_echoes_are_drawn_together_only_as_far_as_they_agree():
         rates = 0.3 * np.exp(spread * rng.normal(size=200))
         z = np.exp(-2 * rates) + std * rng.normal(size=200)
         alone = echo_rate(z, std, 0.2)
-        together = echo_rate(z, std, *echo_crowd(*alone))
+        together = echo_rate(z, std, *pooled_echo(*alone))
         errors = [np.std(found[0] - np.log(rates)) for found in (together, alone)]
         assert errors[0] / errors[1] == pytest.approx(gain, abs=0.25 if spread == 0 else 0.1)

@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 from qiskit_iczne.analysis import constants
-from qiskit_iczne.analysis.decay_model import Curve, mean_decay
-from qiskit_iczne.analysis.noise_levels import amplified
-from qiskit_iczne.analysis.priors import log_student, student_width
-from qiskit_iczne.analysis.rates import echo_rate
+from qiskit_iczne.analysis.decay.model import Curve, mean_decay
+from qiskit_iczne.analysis.noise.levels import amplified
+from qiskit_iczne.analysis.noise.rates import echo_rate
+from qiskit_iczne.analysis.probability import log_student, student_width
 
 LEVELS = np.array([0.0, 1.0, 3.0, 5.0])
 

@@ -9,8 +9,8 @@ from scipy.optimize import least_squares
 
 from qiskit_iczne import ICZNEEstimator, ICZNEWarning, error_strength
 from qiskit_iczne.analysis.spectrum import spectra
-from qiskit_iczne.analysis.standard import bounded_exponential
 from qiskit_iczne.circuits.observables import read_observables
+from qiskit_iczne.methods.standard import bounded_exponential
 
 
 @pytest.mark.parametrize("qubits", [1, 3, 2000])

@@ -14,8 +14,8 @@ from wide_circuits import kicked_ising
 
 from qiskit_iczne import ICZNEEstimator, ICZNEWarning
 from qiskit_iczne.analysis import readout
-from qiskit_iczne.analysis.readout import Calibration
-from qiskit_iczne.analysis.terms import TermReader
+from qiskit_iczne.analysis.readout.calibration import Calibration
+from qiskit_iczne.analysis.readout.terms import TermReader
 
 needs_m3 = pytest.mark.skipif(not readout.has_m3(), reason="mthree is not installed")
 DIAGONALS = {0: [1, 1], 1: [1, -1], 5: [0, 1], 9: [1, 0]}

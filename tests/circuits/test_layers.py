@@ -78,7 +78,7 @@ def test_the_predicted_rate_of_a_clifford_circuit_is_its_exact_one():
     # The value of some stabilizer, with and without noise, gives the rate of that stabilizer.
     index = np.flatnonzero(np.abs(bare) > 0.5)[1]
     label = np.base_repr(index, 4).zfill(6).translate(str.maketrans("0123", "IXYZ"))
-    profile = prepare(circuit, label, device.target)._ledger.designs[0].settings.profile
+    profile = prepare(circuit, label, device.target)._run_data.infos[0].settings.profile
     assert profile.clifford
     exact = -np.log(device.exact_values(circuit)[index] / bare[index])
     assert profile.rate == pytest.approx(exact, rel=0.15)

@@ -18,7 +18,7 @@ from qiskit.converters import circuit_to_dag
 from qiskit.quantum_info import Operator
 
 from qiskit_iczne import ICZNEEstimator
-from qiskit_iczne.circuits.cache import FamilyCache
+from qiskit_iczne.circuits.cache import TemplateCache
 
 
 def gates(pub):
@@ -121,9 +121,9 @@ def test_templates_are_shared_and_a_changed_circuit_is_noticed():
         assert Operator(rows(pub)[0]).equiv(circuit.assign_parameters([0.3]))
 
 
-@pytest.mark.parametrize(("bound", "value"), [("MAX_FAMILIES", 1), ("MAX_INSTRUCTIONS", 600)])
+@pytest.mark.parametrize(("bound", "value"), [("MAX_CIRCUITS", 1), ("MAX_INSTRUCTIONS", 600)])
 def test_the_cache_is_bounded(monkeypatch, bound, value):
-    monkeypatch.setattr(FamilyCache, bound, value)
+    monkeypatch.setattr(TemplateCache, bound, value)
     estimator = ICZNEEstimator(Spy())
     first, _, again = (
         by_template(estimator.prepare([(chain(n), "ZZ")]))["expectation", 1] for n in (1, 2, 1)

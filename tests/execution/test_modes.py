@@ -22,7 +22,7 @@ from qiskit_ibm_runtime.executor_sampler import Sampler
 from qiskit_ibm_runtime.fake_provider import FakeLimaV2, FakeManilaV2
 
 from qiskit_iczne import ICZNEEstimator
-from qiskit_iczne.execution.aer import AerRunner
+from qiskit_iczne.execution.simulators.aer import AerRunner
 
 NOISE = NoiseModel()
 NOISE.add_all_qubit_quantum_error(depolarizing_error(0.1, 2), "cx")

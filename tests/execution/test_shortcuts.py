@@ -18,10 +18,10 @@ from qiskit_aer.noise import (
 
 from qiskit_iczne import ICZNEEstimator
 from qiskit_iczne.circuits.repeats import REPEATS_ADD
-from qiskit_iczne.execution.aer import AerRunner
-from qiskit_iczne.execution.channels import transfer_matrix
-from qiskit_iczne.execution.merging import merge_runs
-from qiskit_iczne.execution.noise import LocalNoise
+from qiskit_iczne.execution.simulators.aer import AerRunner
+from qiskit_iczne.execution.simulators.channels import transfer_matrix
+from qiskit_iczne.execution.simulators.merging import merge_runs
+from qiskit_iczne.execution.simulators.noise import LocalNoise
 
 BIASED = pauli_error([("XZ", 0.05), ("IY", 0.02), ("II", 0.93)])
 DAMPING = amplitude_damping_error(0.02).tensor(amplitude_damping_error(0.01))
@@ -124,7 +124,7 @@ def test_equal_rows_get_independent_shots(simulated):
     job = ICZNEEstimator(AerSimulator(), {"method": "none", "seed": 0}).run([(isa_bell(2), "IZ")])
     job.result()
     assert [len(rows) for circuit, rows, _ in simulated if "cx" in circuit.count_ops()] == [1]
-    (samples,) = job._run.ledger.samples()
+    (samples,) = job._run.run_data.samples()
     rows = samples.bits[samples.kinds == 0][..., 0] & 1
     assert np.abs(np.corrcoef(rows) - np.eye(16)).max() < 5 / np.sqrt(rows.shape[1])
 
@@ -164,7 +164,7 @@ def test_a_run_that_moves_to_another_simulator_is_twirled_in_full(simulated):
     job = ICZNEEstimator(AerSimulator(), {"seed": 0}).run([(ladder(), "ZZ")], precision=0.05)
     job.result()
     run = job._run
-    run.result, run.ledger.bits = None, {}
+    run.result, run.run_data.bits = None, {}
     run.parts[0].job = run.parts[0].job_id = None
     simulated.clear()
     job.resume(AerSimulator(noise_model=model(COHERENT))).result()

@@ -6,13 +6,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import UGate, get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator, random_clifford, random_unitary
 
-from qiskit_iczne.passes.forms import FORMS, native_form, stand_in_form
-from qiskit_iczne.passes.one_qubit import (
-    PAULIS,
-    euler_angles,
-    gate_matrices,
-    twirled_angles,
-)
+from qiskit_iczne.passes.rules.forms import FORMS, native_form, stand_in_form
+from qiskit_iczne.passes.rules.one_qubit import PAULIS, euler_angles, gate_matrices, twirled_angles
 
 STANDARD = get_standard_gate_name_mapping()
 UNITARIES = [

@@ -66,9 +66,9 @@ def test_shots_go_where_the_variance_is():
     job = ICZNEEstimator(AerSimulator(), options).run([(circuit, {"XZ": 1, "ZZ": 1}, None, 0.01)])
     assert_close(job.result()[0].data, -1)
     assert job.result()[0].metadata["noise_factors"] == [1, 3]
-    ledger = job._run.ledger
-    later = [b.bases for b in ledger.blocks if b.round and b.kind is CircuitKind.EXPECTATION]
-    is_toss = (ledger.designs[0].observables.axes == Z).all(axis=1)
+    run_data = job._run.run_data
+    later = [b.bases for b in run_data.blocks if b.round and b.kind is CircuitKind.EXPECTATION]
+    is_toss = (run_data.infos[0].observables.axes == Z).all(axis=1)
     assert is_toss[np.concatenate(later)].mean() > 0.9
 
 

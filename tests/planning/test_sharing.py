@@ -15,7 +15,7 @@ from qiskit_aer.noise import NoiseModel, ReadoutError
 from simulator import DeviceSampler
 
 from qiskit_iczne import ICZNEEstimator, ICZNEJob
-from qiskit_iczne.analysis.drift import has_drifted
+from qiskit_iczne.analysis.noise.drift import has_drifted
 from qiskit_iczne.data import CircuitKind, Samples, calibration_patterns
 from qiskit_iczne.planning import memory
 
@@ -45,10 +45,10 @@ def mis_scaling():
 
 def test_sets_and_pubs_of_one_layout_pay_for_one_skeleton():
     estimator, angles = on(mis_scaling(), noise_factors=(1, 3, 5)), np.linspace(0, 3, 6)
-    alone = estimator.prepare([(turned(0.0), "IZ")])._ledger
+    alone = estimator.prepare([(turned(0.0), "IZ")])._run_data
     pubs = [(SWEEP, "IZ", angles[:3, None]), *((turned(a), "IZ") for a in angles[3:])]
     job = estimator.run([*pubs, (turned(0.0, 6), "IZ")])
-    results, blocks = job.result(), job._run.ledger.blocks
+    results, blocks = job.result(), job._run.run_data.blocks
     assert {block.pub for block in blocks if block.kind is CircuitKind.SKELETON} == {0, 4}
     assert [result.metadata["total_shots"] for result in results] == [3 * 12288] + [12288] * 4
     one = 64 * sum(len(block.sets) for block in alone.blocks if block.kind is CircuitKind.SKELETON)

@@ -1,0 +1,212 @@
+"""The default method's fit: the posterior of model.py, on a grid of rates and models.
+
+At each point of the grid the model is a Gaussian process, and its posterior a linear solve. Arrays
+have the axes (terms, models, rates, factors), or some of them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from .. import constants
+from ..method import Fit, place_on_axis
+from ..noise.levels import noise_levels
+from ..noise.rates import RatePrior, rate_prior
+from ..noisy_values import NoisyValues
+from ..probability import GaussianProcess, Prediction, outer, widening_grid
+from .hierarchy import Evidence, Hierarchy
+from .model import Curve
+
+#: The grid of each term's ln k reaches this far from its prior's centre, in so many points.
+_REACH, _POINTS = 4.0, 45
+_MAX_RATE = 20.0
+#: A noise level: one for all terms, or an array with that of each.
+Level = float | np.ndarray
+
+
+def weighted_amplitude(
+    shape: np.ndarray, values: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the α for which α·`shape` fits independent values best, and 1 / its variance."""
+    information = (shape**2 / variances).sum(axis=-1) + constants.VALUE_WIDTH**-2
+    return (shape * values / variances).sum(axis=-1) / information, information
+
+
+def _log_in_range(noiseless: Prediction, single: np.ndarray) -> np.ndarray:
+    """Return the log chance that noiseless values on the grid lie inside their range."""
+    margin = np.where(single, constants.CLIFFORD_RANGE_MARGIN, constants.RANGE_MARGIN)
+    room = 1 + margin[:, None, None] - np.abs(noiseless.mean)
+    return log_ndtr(room / np.sqrt(noiseless.variance))
+
+
+@dataclass(frozen=True)
+class TermValues:
+    """The terms at one noise level, measured from their values in the fully mixed state.
+
+    Attributes:
+        values: Shape (terms,): the posterior means.
+        variances: Shape (terms,).
+        weights: Shape (terms, factors): the slope of `values` in each measured value.
+    """
+
+    values: np.ndarray
+    variances: np.ndarray
+    weights: np.ndarray
+
+
+def _grid_of_curves(prior: RatePrior, hierarchy: Hierarchy, offsets: np.ndarray) -> Curve:
+    """Return the curve at each point of the grid, with a value of 1."""
+    rates = np.minimum(prior.rate[:, None] * np.exp(offsets), _MAX_RATE)[:, None, :, None]
+    bends, sizes = (part[:, None, None] for part in hierarchy.models)
+    return Curve(np.ones(1), rates, bends, prior.single[:, None, None, None], sizes)
+
+
+class DecayGrid:
+    """One parameter set's likelihood at each point of the grid.
+
+    Attributes:
+        levels: The noise at each factor.
+        prior: The prior on the rates.
+        evidence: What it says of all that a pool has in common.
+    """
+
+    def __init__(self, noisy: NoisyValues) -> None:
+        self._noisy = noisy
+        self.levels = levels = noise_levels(noisy)
+        self.prior = prior = rate_prior(noisy, levels.miss)
+        hierarchy = Hierarchy.of(prior, of_sets=noisy.pool is not None)
+        width = np.hypot(prior.common_width, prior.own_width)
+        self._offsets = widening_grid(width, _REACH, _POINTS)
+        # Each rate of the grid stands for its neighbourhood, in which the curve is linear in ln k.
+        self._cell = np.gradient(self._offsets, axis=1)[:, None, :, None] / 2
+
+        signal = (noisy.terms.values - noisy.observables.mixed_values).T[:, None, None]
+        at, shot_noise = levels.mean[:, None, None], noisy.term_covariances[:, None, None]
+        curve = _grid_of_curves(prior, hierarchy, self._offsets)
+        estimate, information = weighted_amplitude(
+            curve.shape(at), signal, np.diagonal(shot_noise, 0, -2, -1)
+        )
+        self._curve = replace(curve, value=np.clip(estimate, -1, 1)[..., None])
+        self._slopes = self._curve.fall(at)
+
+        # An error in a noise level moves the value along the curve.
+        noise = shot_noise + outer(self._slopes) * levels.covariance[:, None, None]
+        self._process = GaussianProcess(self._covariance(at) + noise, signal)
+        self._at_zero = self._on_grid(0.0)
+        # Jeffreys' prior on α. Without it, any value near zero would speak for a fast decay.
+        log_prior = np.log(information) / 2 + _log_in_range(self._at_zero, prior.single)
+        log_likelihood = self._process.log_likelihood() + log_prior
+        self.evidence = Evidence(hierarchy, log_likelihood, self._offsets, prior)
+
+    def _covariance(self, levels: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        within_cell = self._cell * levels * self._curve.fall(levels)
+        return self._curve.covariance(levels, rows) + outer(within_cell, rows)
+
+    def _on_grid(self, level: Level) -> Prediction:
+        levels = np.insert(self.levels.mean, 0, level, axis=1)[:, None, None]
+        row = self._covariance(levels, slice(1))[..., 0, :]
+        return self._process.predict(prior_variance=row[..., 0], with_data=row[..., 1:])
+
+
+class DecayFit(DecayGrid):
+    """The fitted curves of one parameter set.
+
+    Attributes:
+        rates: Shape (terms,): each term's posterior mean of k.
+        rate_deviations: Shape (terms,): the posterior deviation of its ln k.
+        noiseless: The terms at level 0.
+    """
+
+    def __init__(self, noisy: NoisyValues) -> None:
+        super().__init__(noisy)
+        pooled = noisy.pool.evidence if noisy.pool else None
+        self._chances = self.evidence.chances(
+            self.evidence.of_all_terms() if pooled is None else pooled
+        )
+        by_rate, offsets = self._chances.sum(axis=1), self._offsets
+        self.rates = (by_rate * self._curve.rate[:, 0, :, 0]).sum(axis=1)
+        apart = offsets - (by_rate * offsets).sum(axis=1, keepdims=True)
+        self.rate_deviations = np.sqrt((by_rate * apart**2).sum(axis=1))
+        self.noiseless = self._posterior(0.0, self._at_zero)
+
+    def _unseen_share(self) -> np.ndarray | float:
+        """Return the share of k that no number of sets can show.
+
+        A pool has one skeleton, whose error would otherwise seem to average out.
+        """
+        if self._noisy.pool is None:
+            return constants.ASYMMETRY
+        top, variance = self.levels.mean[:, -1], self.levels.covariance[:, -1, -1]
+        return np.sqrt(constants.ASYMMETRY**2 + variance / (top - self.levels.mean[:, 0]) ** 2)
+
+    def _average(self, on_grid: np.ndarray) -> np.ndarray:
+        return np.einsum("tbr,tbr...->t...", self._chances, on_grid)
+
+    def _posterior(self, level: Level, on_grid: Prediction) -> TermValues:
+        mean = self._average(on_grid.mean)
+        apart = on_grid.mean - mean[:, None, None]
+        # A change in the data moves each point's value, and also the chances of the points.
+        weights = self._average(on_grid.gain - apart[..., None] * self._process.residuals)
+        unseen = self._unseen_share() * self.rates * mean * np.maximum(1 - level, 0)
+        return TermValues(mean, self._average(on_grid.variance + apart**2) + unseen**2, weights)
+
+    def at(self, level: Level) -> Fit:
+        """Return the observables at a noise level; 0 is the mitigated value."""
+        terms = self._posterior(level, self._on_grid(level)) if np.any(level) else self.noiseless
+        observables = self._noisy.observables
+        values = observables.coefficients @ (terms.values + observables.mixed_values)
+        return Fit(values, self._variances(terms), {})
+
+    def errors(self, terms: TermValues) -> np.ndarray:
+        """Return the errors that sampling leaves in the observables; see `ErrorLayout`."""
+        by_term = np.einsum("tf,ftc->tc", terms.weights, self._noisy.terms.errors)
+        return self._noisy.observables.coefficients @ by_term
+
+    def _variances(self, terms: TermValues) -> np.ndarray:
+        """Add the terms' variances up into those of the observables.
+
+        Errors of sampling and of the levels have known covariances. The rest is the model's.
+        """
+        noisy, coefficients = self._noisy, self._noisy.observables.coefficients
+        jitter = 1e-14 * np.eye(len(noisy.factors))
+        roots = np.linalg.cholesky(self.levels.covariance + jitter)
+        shifts = np.einsum("tf,tfc->tc", terms.weights * self._average(self._slopes), roots)
+        sampling = (outer(terms.weights) * noisy.term_covariances).sum(axis=(1, 2))
+        model = np.maximum(terms.variances - sampling - (shifts**2).sum(axis=1), 0)
+        sign = terms.values / np.hypot(terms.values, constants.OTHERS)
+        shared = sign * np.sqrt(constants.SHARED_ERROR * model)
+        return (
+            noisy.layout.variance(self.errors(terms))
+            + ((coefficients @ np.column_stack([shifts, shared])) ** 2).sum(axis=1)
+            + coefficients.power(2) @ (model - shared**2)
+        )
+
+    def extrapolate(self) -> Fit:
+        """Return the mitigated values, with their flags."""
+        fit, observables = self.at(0.0), self._noisy.observables
+        sizes = abs(observables.coefficients)
+        stds = np.sqrt(self.noiseless.variances)
+        noticeable = np.minimum(np.sqrt(fit.variances), 0.1 * sizes.sum(axis=1))
+
+        def matter(terms: np.ndarray) -> np.ndarray:
+            """Tell where these terms are more than a small part of an observable."""
+            return sizes @ terms > noticeable
+
+        ranges = np.where(observables.mixed_values > 0, 1, 2)
+        decayed = np.exp(-self.rates * self.levels.mean[:, 0]) < constants.SIGNAL_KEPT
+        lost = matter(decayed & (stds > constants.LOST * ranges))
+        vague = np.sqrt(fit.variances) > constants.LOST * (sizes @ ranges)
+        misfit = self._average(self._process.misfit) > constants.CONTRADICTION
+        flags = {
+            "signal_lost": lost,
+            "too_few_shots": vague & ~lost,
+            "not_amplified": matter(self.levels.flat),
+            "contradiction": matter(misfit | self.levels.runaway),
+        }
+        return replace(fit, flags=flags, curve=self._at_factor)
+
+    def _at_factor(self, factor: float) -> Fit:
+        return self.at(place_on_axis(factor, self._noisy.factors, self.levels.mean))

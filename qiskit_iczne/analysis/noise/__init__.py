@@ -1,0 +1,1 @@
+"""What the circuits that should return to zero say of the noise."""

@@ -1,0 +1,1 @@
+"""From bits to readout-corrected values, with their errors."""

@@ -1,0 +1,103 @@
+"""Merge each run of noisy one-qubit gates into one gate and one Pauli error, exactly.
+
+A wide circuit is simulated shot by shot, at a cost for every instruction, and most of a twirled
+circuit's instructions are in such runs.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from functools import cache, lru_cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Gate
+from qiskit.circuit.library import UGate, get_standard_gate_name_mapping
+from qiskit.quantum_info import PTM, Kraus
+from qiskit_aer.noise import pauli_error
+
+from ...passes.rules.one_qubit import euler_angles
+from .channels import Error, GateErrors
+
+_STANDARD_GATES = get_standard_gate_name_mapping()
+#: Entry (p, q) is -1 if the Paulis p and q anticommute, in the order I, X, Y, Z.
+_SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
+
+
+@lru_cache(maxsize=4096)
+def _transfer(matrix: bytes) -> np.ndarray:
+    unitary = np.frombuffer(matrix, complex).reshape(2, 2)
+    return np.asarray(PTM(Kraus(unitary)).data.real)
+
+
+@cache
+def _cliffords() -> dict[bytes, tuple[str, ...]]:
+    """Return the fewest gates of a stabilizer simulator for each transfer matrix of a Clifford."""
+    found: dict[bytes, tuple[str, ...]] = {}
+    for length in (1, 2, 3):
+        for names in product(("id", "x", "y", "z", "h", "s", "sdg", "sx"), repeat=length):
+            matrix = np.linalg.multi_dot([np.eye(4), *(_of_name(name) for name in names[::-1])])
+            found.setdefault(matrix.round().astype(np.int8).tobytes(), names)
+    return found
+
+
+def _of_name(name: str) -> np.ndarray:
+    return _transfer(_STANDARD_GATES[name].to_matrix().tobytes())
+
+
+def _gates(unitary: np.ndarray) -> list[Gate]:
+    transfer = _transfer(unitary.tobytes())
+    if np.allclose(transfer, transfer.round(), rtol=0, atol=1e-12):
+        names = _cliffords()[transfer.round().astype(np.int8).tobytes()]
+        return [_STANDARD_GATES[name] for name in names]
+    return [UGate(*euler_angles(unitary))]
+
+
+class _Merger:
+    """Writes runs as labelled gates. Aer looks an error up by a gate's label before its name."""
+
+    def __init__(self, errors: GateErrors) -> None:
+        self._after = cache(errors.after)
+        self._labels: dict[bytes, str] = {}
+        self.errors: list[Error] = []
+
+    def _label(self, chances: np.ndarray) -> str:
+        key = chances.round(14).tobytes()
+        if key not in self._labels:
+            self._labels[key] = label = f"merged run {len(self._labels)}"
+            error = pauli_error(list(zip("IXYZ", chances / chances.sum(), strict=True)))
+            if not error.ideal():
+                self.errors.append(error.to_dict() | {"operations": [label]})
+        return self._labels[key]
+
+    def merge(self, run: list[CircuitInstruction], qubit: int) -> list[Any]:
+        """Return the operations that stand for a run: its own, unless its error is a Pauli's."""
+        unitary, noisy = np.eye(2, dtype=complex), np.eye(4)
+        for item in run:
+            unitary = item.matrix @ unitary
+            noisy = self._after(item.name, qubit) @ _transfer(item.matrix.tobytes()) @ noisy
+        error = noisy @ _transfer(unitary.tobytes()).T
+        if not np.allclose(error, np.diag(error.diagonal()), rtol=0, atol=1e-13):
+            return [item.operation for item in run]
+        gates = [gate.to_mutable() for gate in _gates(unitary)]
+        for gate in gates:
+            gate.label = "merged run"
+        gates[-1].label = self._label(np.maximum(_SIGNS @ error.diagonal() / 4, 0))
+        return gates
+
+
+def merge_runs(circuit: QuantumCircuit, errors: GateErrors) -> tuple[QuantumCircuit, list[Error]]:
+    """Return a bound, static circuit with its runs merged, and the errors to add to its model."""
+    merger, merged = _Merger(errors), circuit.copy_empty_like()
+    runs: dict[Any, list[CircuitInstruction]] = defaultdict(list)
+    for item in circuit.data:
+        if len(item.qubits) == 1 and item.is_standard_gate() and item.label is None:
+            runs[item.qubits[0]].append(item)
+        elif item.name != "barrier":
+            for qubit in filter(runs.__contains__, item.qubits):
+                for gate in merger.merge(runs.pop(qubit), circuit.find_bit(qubit).index):
+                    merged._append(CircuitInstruction(gate, [qubit]))
+            merged._append(item)
+    return merged, merger.errors

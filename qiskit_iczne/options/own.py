@@ -1,0 +1,262 @@
+"""The estimator's options."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from qiskit_ibm_runtime.options_models import (
+    DynamicalDecouplingOptions,
+    EnvironmentOptions,
+    ExecutionOptions,
+)
+
+from .. import older_releases
+from ..methods import METHODS
+from ..methods.none import NONE
+from .runtime import KEPT, as_dict, chosen, is_runtime_option, look_up, translate
+
+
+def _plain(value: Any) -> Any:
+    """Let choices ignore letter case and accept NumPy values, and keep booleans from counting."""
+    if isinstance(value, bool | np.bool_):
+        raise ValueError("expected a number or a name, not a boolean")
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return value.lower() if isinstance(value, str) else value
+
+
+def _known_method(name: str) -> str:
+    if name not in METHODS:
+        *others, last = map(repr, METHODS)
+        raise ValueError(f"Input should be {', '.join(others)} or {last}")
+    return name
+
+
+_PLAIN = BeforeValidator(_plain)
+Count = Annotated[int, Field(ge=1), _PLAIN]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), _PLAIN]
+Factor = Annotated[float, Field(ge=1, allow_inf_nan=False), _PLAIN]
+Factors = Annotated[tuple[Factor, ...], Field(min_length=2)]
+MethodName = Annotated[str, AfterValidator(_known_method), _PLAIN]
+Points = Annotated[
+    tuple[Annotated[float, Field(ge=0, allow_inf_nan=False)], ...], Field(min_length=1)
+]
+Readout = Annotated[Literal["auto", "m3", "tensored", "none"], _PLAIN]
+#: The options that go to Runtime's Sampler unchanged.
+SAMPLER_OPTIONS = ("dynamical_decoupling", "environment", "execution", "max_execution_time")
+
+
+class _Options(BaseModel):
+    model_config = ConfigDict(validate_assignment=True, extra="forbid")
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(older_releases.upgrade_options(state, defaults=vars(type(self)())))
+
+
+class Limits(_Options):
+    """Limits that catch a slip before it costs memory or shots, and the service's limits on a job.
+
+    Attributes:
+        noise_factor: The largest noise factor.
+        gates: The most two-qubit gates in all of one PUB's folded and inverted circuits.
+        twirls: The most twirls of one circuit.
+        shots: The most shots of one call to ``run``.
+        angles: The most parameter values that one call sends. Each takes 8 bytes.
+        job_executions: Work is split into sampler jobs of at most so many rows times shots,
+        job_instructions: so many control instructions on a qubit,
+        job_seconds: so much estimated QPU time,
+        job_bytes: and so large an input. The last three are estimated, and filled to 80%.
+        retry_seconds: How long a request to the service is tried again after network errors.
+    """
+
+    noise_factor: Factor = 1000.0
+    gates: Count = 1_000_000
+    twirls: Count = 100_000
+    shots: Count = 1_000_000_000
+    angles: Count = 500_000_000
+    job_executions: Count = 10_000_000
+    job_instructions: Count = 26_800_000
+    job_seconds: Positive = 10_800.0
+    job_bytes: Count = 300_000_000
+    retry_seconds: Annotated[float, Field(ge=0), _PLAIN] = 900.0
+
+
+class ICZNEOptions(_Options):
+    """Options of `ICZNEEstimator`. They are validated when set, and an unknown one is an error.
+
+    All options of Runtime's Estimator are taken too; see "Switch from Runtime's Estimator".
+
+    Attributes:
+        method: ``"auto"`` is our best. ``"fidelity"`` is the paper's IC-ZNE, and ``"standard"``
+            its baseline without inverted circuits. ``"none"`` does not extrapolate.
+        noise_factors: Two or more factors from 1 up. ``"auto"`` is (1, 3, 5) for the paper's
+            methods. The default method chooses by the decay that it expects.
+        extrapolated_noise_factors: Where ``evs_extrapolated`` gives the fitted curve. ``"auto"`` is
+            0 and the noise factors.
+        num_twirls: Twirls of each circuit; ``"auto"`` is 16 for the paper's methods. The default
+            method spends shots unequally through the twirls, so for it this is their mean.
+        shots_per_twirl: The shots of each twirl. Given both, N is at least their product.
+        twirl: With False, the copies of a circuit are identical.
+        twirl_neighbors: Twirl idle neighbours of each gate too, against crosstalk.
+        readout: ``"m3"``, ``"tensored"`` or ``"none"``. ``"auto"`` is M3 up to 6 qubits if
+            mthree is installed, and otherwise the tensored inverse.
+        default_precision: Gives N = 1/precision² where neither the PUB nor ``run`` has one.
+        default_shots: N itself, in place of `default_precision`. The paper's methods take N shots
+            for each factor and circuit, and the default method 3N in all for each basis. If
+            neither is set, an observable of many bases gets fewer, by its coefficients.
+        total_shots: The most that one parameter set may spend, calibration apart. If no precision
+            or shots are given anywhere and the run is not adaptive, all of it is spent.
+        adaptive: Sample in rounds until each mitigated value has the precision. Without
+            `total_shots`, a parameter set spends at most 100N shots for each basis.
+        drop_bursts: Leave out the stretches of a run in which the device went bad.
+        reuse_seconds: For so long, the default method reuses the readout calibration and the noise
+            scaling of an earlier call, and only checks them for drift. 0 turns that off.
+        interleave: Let the circuits of a job take turns, which sends each several times. That
+            guards against drift on a sampler that runs row by row. ``"auto"`` does so everywhere
+            but on IBM's service, which mixes circuits by itself, and on local simulators.
+        seed: Fixes twirls, folds and, on a local simulator, the samples.
+        limits: See `Limits`.
+        dynamical_decoupling: Passed to Runtime's Sampler, as are the next three.
+        environment: For example ``{"job_tags": [...]}``.
+        execution: For example ``{"rep_delay": ...}``.
+        max_execution_time: In seconds, for each sampler job.
+        runtime_options: By dotted path, those of Runtime's options that are not one of the above.
+
+    Examples:
+        >>> options = ICZNEOptions(method="Fidelity")
+        >>> options.resilience.zne.noise_factors = [1, 2, 3]
+        >>> options.method, options.noise_factors
+        ('fidelity', (1.0, 2.0, 3.0))
+    """
+
+    method: MethodName = "auto"
+    noise_factors: Annotated[Factors | Literal["auto"], _PLAIN] = "auto"
+    extrapolated_noise_factors: Annotated[Points | Literal["auto"], _PLAIN] = "auto"
+    num_twirls: Annotated[Count | Literal["auto"], _PLAIN] = "auto"
+    shots_per_twirl: Annotated[Count | Literal["auto"], _PLAIN] = "auto"
+    twirl: bool = True
+    twirl_neighbors: bool = True
+    readout: Readout = "auto"
+    default_precision: Positive = 1 / 64
+    default_shots: Count | None = None
+    total_shots: Count | None = None
+    adaptive: bool = False
+    drop_bursts: bool = False
+    reuse_seconds: Annotated[float, Field(ge=0, allow_inf_nan=False), _PLAIN] = 1800.0
+    interleave: bool | Literal["auto"] = "auto"
+    seed: Annotated[int, Field(ge=0), _PLAIN] | None = None
+    limits: Limits = Limits()
+    dynamical_decoupling: DynamicalDecouplingOptions = DynamicalDecouplingOptions()
+    environment: EnvironmentOptions = EnvironmentOptions()
+    execution: ExecutionOptions = ExecutionOptions()
+    max_execution_time: Count | None = None
+    runtime_options: dict[str, Any] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _own_names(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        own: dict[str, Any] = {}
+        for name, value in given.items():
+            if is_runtime_option(str(name)):
+                found = translate(name, value)
+            elif name in cls.model_fields:
+                found = {name: value}
+            else:
+                close = difflib.get_close_matches(str(name), cls.model_fields, 1)
+                hint = f" Did you mean {close[0]!r}?" if close else ""
+                raise ValueError(
+                    f"Unknown option {name!r}.{hint} The options are {', '.join(cls.model_fields)}."
+                )
+            for key, new in found.items():
+                if key == KEPT and isinstance(new, Mapping):
+                    new = {**own.get(key, {}), **new}
+                elif key in own and not np.array_equal(own[key], new):
+                    raise ValueError(f"{key} is given twice, once under Runtime's name for it.")
+                own[key] = new
+        return own
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in type(self).model_fields:
+            group = vars(self).get(name)
+            if isinstance(group, BaseModel) and isinstance(value, Mapping):
+                value = {**chosen(group), **value}
+            super().__setattr__(name, value)
+        else:
+            self.update(**{name: value})
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if is_runtime_option(name):
+                return look_up(name, self, self.update)
+            return super().__getattr__(name)
+
+    def update(self, **options: Any) -> None:
+        """Set several options, or none if one is bad. A dict updates a group of options."""
+        for name, value in options.items():
+            group = vars(self).get(name)
+            if isinstance(group, BaseModel) and isinstance(value, Mapping):
+                options[name] = {**chosen(group), **value}
+        checked = type(self)(**options)
+        for name in checked.model_fields_set:
+            value = getattr(checked, name)
+            setattr(self, name, self.runtime_options | value if name == KEPT else value)
+
+    #: The name under which qiskit-machine-learning's gradients call `update`.
+    update_options = update
+
+    def _switch(self, path: str, from_level: int) -> bool:
+        """As in Runtime, a switch that is not set follows the resilience level."""
+        switch, level = self.runtime_options.get(path), self.runtime_options.get("resilience_level")
+        return (level is None or level >= from_level) if switch is None else switch
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether ZNE is on."""
+        return METHODS[self.method].amplifies and self._switch("resilience.zne_mitigation", 2)
+
+    @property
+    def corrects_readout(self) -> bool:
+        """Whether readout errors are corrected. Our own option goes before Runtime's."""
+        if self.readout == "auto":
+            return self._switch("resilience.measure_mitigation", 1)
+        return self.readout != "none"
+
+
+def coerce_options(options: Any) -> ICZNEOptions:
+    """Return a copy of options given as None, a dict, `ICZNEOptions` or Runtime's own."""
+    if isinstance(options, ICZNEOptions):
+        return options.model_copy(deep=True)
+    given = {} if options is None else as_dict(options)
+    if not isinstance(given, Mapping):
+        raise TypeError(f"options must be a dict or ICZNEOptions, not {type(options).__name__}.")
+    return ICZNEOptions.model_validate(given).model_copy(deep=True)
+
+
+def merge_options(inherited: Any, own: Any) -> ICZNEOptions:
+    """Return the `inherited` options, overridden one by one, also within groups, by the `own`."""
+    options = coerce_options(inherited)
+    options.update(**chosen(coerce_options(own)))
+    return options
+
+
+def in_own_terms(options: ICZNEOptions) -> ICZNEOptions:
+    """Return a copy for one run, in which our own options say all that Runtime's ask for."""
+    result = coerce_options(options)
+    if not options.corrects_readout:
+        result.readout = "none"
+    if not options.extrapolates:
+        twirl = options.twirl and "twirl" in options.model_fields_set
+        result.update(method=NONE.name, adaptive=False, twirl=twirl)
+    if options.seed is None:
+        result.seed = options.runtime_options.get("seed_estimator")
+    if options.num_twirls != "auto" and options.shots_per_twirl != "auto":
+        product = options.num_twirls * options.shots_per_twirl
+        result.default_shots = max(product, options.default_shots or 0)
+    return result

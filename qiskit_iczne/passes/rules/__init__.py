@@ -1,0 +1,1 @@
+"""The gate rules that the passes and the estimator share."""

@@ -1,0 +1,212 @@
+import io
+import json
+import os
+import pickle
+import threading
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import assert_close, bell, on_device
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from qiskit.primitives import StatevectorSampler
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, depolarizing_error
+
+from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEJobError
+from qiskit_iczne.execution.simulators import local
+from qiskit_iczne.storage.archive import MANIFEST
+
+DATA = Path(__file__).with_name("data")
+FINISHED, UNFINISHED = DATA / "finished-v2.iczne", DATA / "unfinished-v2.iczne"
+
+
+def assert_same(first, second):
+    for a, b in zip(first, second, strict=True):
+        assert a.metadata == b.metadata
+        assert list(a.data) == list(b.data)
+        for name in a.data:
+            np.testing.assert_array_equal(a.data[name], b.data[name], strict=True)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "fidelity"}, {"method": "standard"}, {"adaptive": True}]
+)
+def test_a_finished_run_reloads_to_identical_values(tmp_path, options):
+    estimator, pub, _ = on_device("grover", **options)
+    job = estimator.run([pub, (pub[0], [["ZZZ"], ["III"]], None, 0.03), (pub[0], "III")])
+    result = job.result()
+    job.save(tmp_path / "run")
+    loaded = ICZNEJob.load(tmp_path / "run")
+    assert (loaded.job_id(), loaded.done()) == (job.job_id(), True)
+    assert_same(loaded.result(), result)
+    assert_same(loaded.reanalyze(), result)
+    loaded.save(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == (tmp_path / "run").read_bytes()
+
+
+def test_saving_waits_for_a_local_simulation(tmp_path):
+    job = ICZNEEstimator(AerSimulator(), {"seed": 0}).run([(bell(), "ZI")])
+    job.save(tmp_path / "run")
+    assert_same(ICZNEJob.load(tmp_path / "run").result(), job.result())
+
+
+def test_a_cancelled_simulation_resumes_to_the_same_values(monkeypatch):
+    estimator, gate = ICZNEEstimator(AerSimulator(), {"seed": 0}), threading.Event()
+    real = local.AerRunner.__call__
+    monkeypatch.setattr(local.AerRunner, "__call__", lambda *a: gate.wait() and real(*a))
+    job = estimator.run([(bell(), "ZI")])
+    assert job.running()
+    assert job.cancel()
+    gate.set()
+    assert_same(job.resume().result(), estimator.run([(bell(), "ZI")]).result())
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_fixtures_of_each_format(version):
+    expected = json.loads((DATA / f"finished-v{version}.json").read_text())
+    job = ICZNEJob.load(DATA / f"finished-v{version}.iczne")
+    assert [result.data.evs.tolist() for result in job.result()] == expected["evs"]
+    for method in ("auto", "fidelity"):
+        for result, exact in zip(job.reanalyze(method), expected["exact"], strict=True):
+            assert_close(result.data, exact)
+    unfinished = ICZNEJob.load(DATA / f"unfinished-v{version}.iczne")
+    with pytest.raises(ICZNEJobError, match="resume"):
+        unfinished.result()
+    for result, exact in zip(
+        unfinished.resume(AerSimulator()).result(), expected["exact"], strict=True
+    ):
+        assert_close(result.data, exact)
+
+
+def test_the_fixture_of_a_run_that_shares_reuses_and_is_dynamic():
+    job = ICZNEJob.load(DATA / "shared-v2.iczne")
+    for results in (job.result(), job.reanalyze()):
+        for result, exact in zip(results, [1, 1, np.cos(0.8)], strict=True):
+            assert result.metadata["reused_shots"] > 0
+            assert_close(result.data, exact)
+
+
+def test_an_adaptive_run_of_format_1_goes_on_and_is_saved_whole(tmp_path):
+    model = NoiseModel(["rz", "sx", "x", "cx"])
+    model.add_all_qubit_quantum_error(depolarizing_error(0.02, 2), "cx")
+    job = ICZNEJob.load(DATA / "adaptive-v1.iczne").resume(AerSimulator(noise_model=model))
+    data = job.result()[0].data
+    assert data.stds <= 0.02
+    assert_close(data, -1)
+    job.save(tmp_path / "run")
+    assert_same(ICZNEJob.load(tmp_path / "run").reanalyze(), job.result())
+
+
+def test_an_experiment_pickled_by_the_first_release():
+    experiment = pickle.loads((DATA / "experiment-v1.pickle").read_bytes())
+    results = (
+        StatevectorSampler(seed=np.random.default_rng(0)).run(experiment.sampler_pubs).result()
+    )
+    assert experiment.analyze(results)[0].data.evs == pytest.approx(-1, abs=1e-6)
+    assert f"shots: {experiment.total_shots:,}" in experiment.summary()
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    (tmp_path / "run").write_bytes(b"old")
+
+    def full(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        ICZNEJob.load(FINISHED).save(tmp_path / "run")
+    assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [("run", b"old")]
+    with pytest.raises(FileNotFoundError, match="folder"):
+        ICZNEJob.load(FINISHED).save(tmp_path / "nowhere" / "run")
+
+
+def members(source=FINISHED):
+    with zipfile.ZipFile(source) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def zipped(content, compression=zipfile.ZIP_STORED):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", compression) as archive:
+        for name, member in content.items():
+            archive.writestr(name, member)
+    return buffer.getvalue()
+
+
+def with_manifest(change):
+    manifest = json.loads(members()[MANIFEST])
+    change(manifest)
+    return zipped(members() | {MANIFEST: json.dumps(manifest)})
+
+
+def with_array(shape, descr="|u1"):
+    buffer = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        buffer, {"descr": descr, "fortran_order": False, "shape": shape}
+    )
+    return zipped(members() | {"bits.npy": buffer.getvalue() + bytes(8)})
+
+
+def load(content, folder):
+    (folder / "run").write_bytes(content)
+    return ICZNEJob.load(folder / "run")
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: b"", "truncated"),
+        (lambda: FINISHED.read_bytes()[:-30], "truncated"),
+        (lambda: b'{"evs": [1.0]}', "not a saved"),
+        (lambda: pickle.dumps({"evs": 1}), "not a saved"),
+        (lambda: zipped({"notes.txt": "hello"}), "not a saved"),
+        (lambda: with_manifest(lambda m: m.update(format="other")), "not a saved"),
+        (lambda: with_manifest(lambda m: m.update(version=3, pubs=None)), "version 3.*newer"),
+        (
+            lambda: with_manifest(
+                lambda m: m["pubs"][0]["settings"].update(shots_per_twirl=10**15)
+            ),
+            "absurd size",
+        ),
+        (lambda: with_array((10**15,)), "absurd size"),
+        (lambda: with_array((1,), "|O"), "wrong type"),
+        (lambda: zipped(members(), zipfile.ZIP_DEFLATED), "compressed"),
+    ],
+)
+def test_bad_files_say_what_is_wrong(tmp_path, make, message):
+    with pytest.raises(ValueError, match=message):
+        load(make(), tmp_path)
+
+
+@settings(max_examples=150)
+@given(place=st.floats(0, 1, exclude_max=True), flip=st.integers(0, 255))
+def test_damage_is_refused_or_harmless(tmp_path, place, flip):
+    content = bytearray(FINISHED.read_bytes())
+    position = int(place * len(content))
+    content[position] ^= flip
+    try:
+        job = load(content if flip else content[:position], tmp_path)
+    except ValueError:
+        return
+    assert_same(job.result(), ICZNEJob.load(FINISHED).result())
+
+
+@settings(max_examples=150)
+@given(data=st.data(), source=st.sampled_from(sorted(DATA.glob("*.iczne"))))
+def test_an_edited_manifest_raises_nothing_but_value_errors(tmp_path, data, source):
+    content = members(source)
+    node = manifest = json.loads(content[MANIFEST])
+    while True:
+        key = data.draw(st.sampled_from(list(node) if isinstance(node, dict) else range(len(node))))
+        if not (isinstance(node[key], dict | list) and node[key] and data.draw(st.integers(0, 5))):
+            break
+        node = node[key]
+    node[key] = data.draw(st.sampled_from([None, -1, 0, 10**30, 0.5, "x", [], {}, [[]], True]))
+    try:
+        job = load(zipped(content | {MANIFEST: json.dumps(manifest)}), tmp_path)
+    except ValueError:
+        return
+    assert job.status() in ("DONE", "ERROR", "RUNNING")
