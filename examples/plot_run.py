@@ -14,11 +14,10 @@ from qiskit_iczne import ICZNEEstimator
 from qiskit_iczne.visualization import plot_comparison, plot_noise_scaling
 
 sys.path.insert(0, str(Path(__file__).with_name("benchmarks")))
-import circuits
-import devices
-from simulator import DeviceSampler
+from cases import gate_devices, small_circuits
+from simulator.primitives import DeviceSampler
 
-grover, device = circuits.problem("grover"), devices.device("unamplified", 3)
+grover, device = small_circuits.problem("grover"), gate_devices.device("unamplified", 3)
 estimator = ICZNEEstimator(DeviceSampler(device, 1), {"seed": 1, "total_shots": 60_000})
 job = estimator.run([(grover.circuit, {"110": 1, "011": 1})])
 

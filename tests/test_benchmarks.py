@@ -1,15 +1,12 @@
-"""The benchmark's simulators and circuits against independent answers."""
+"""The benchmark's simulator and circuits against independent answers."""
 
 from dataclasses import replace
 
-import circuits
-import deep_circuits
-import devices
-import methods
 import numpy as np
-import pauli_devices
 import pytest
-import suites
+from cases import deep_circuits, gate_devices, layer_devices, small_circuits, suites
+from cases.wide_circuits import kicked_ising
+from harness import methods
 from helpers import chain
 from pages import ROOT
 from qiskit import QuantumCircuit
@@ -18,13 +15,16 @@ from qiskit.quantum_info import PTM, Kraus, Operator, PauliLindbladMap, SparsePa
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, PauliLindbladError, QuantumError
 from scipy.linalg import expm
-from simulator import DeviceBackend
-from wide_circuits import kicked_ising
+from simulator.primitives import DeviceBackend
 
 from qiskit_iczne import ICZNEEstimator
 
 HARDWARE = ROOT.parent / "shared" / "hardware"
 PAIRS = [a + b for a in "IXYZ" for b in "IXYZ"]
+
+
+def misreadings(device):
+    return [[[1 - up, down], [up, 1 - down]] for up, down in device.readout]
 
 
 def on_aer(circuit, noise):
@@ -35,16 +35,16 @@ def on_aer(circuit, noise):
 
 
 @pytest.mark.parametrize("name", ["biased", "thermal", "coherent", "FakeTorino"])
-def test_the_simulator_matches_aer(name):
-    device = devices.device(name, 4)
-    circuit = devices.translate(circuits.problem("hhl").circuit, device.target)
+def test_gate_noise_matches_aer(name):
+    device = gate_devices.device(name, 4)
+    circuit = gate_devices.translate(small_circuits.problem("hhl").circuit, device.target)
     circuit.rz(Parameter("a"), 1)
     circuit.sx(1)
     noise = NoiseModel()
     for (gate, qubits), matrix in device.errors.items():
         noise.add_quantum_error(QuantumError(Kraus(PTM(matrix))), gate, qubits)
     expected = on_aer(circuit.assign_parameters([0.7]), noise).reshape([2] * 4)
-    for qubit, matrix in enumerate(device.readout):
+    for qubit, matrix in enumerate(misreadings(device)):
         expected = np.moveaxis(np.tensordot(matrix, expected, (1, 3 - qubit)), 0, 3 - qubit)
     circuit.measure_all()
     assert device.probabilities(circuit, np.array([[0.7]]))[0] == pytest.approx(
@@ -53,20 +53,20 @@ def test_the_simulator_matches_aer(name):
 
 
 def test_a_repeated_gate_has_the_stated_errors():
-    device, circuit = devices.device("growing", 2), chain(3)
+    device, circuit = gate_devices.device("growing", 2), chain(3)
     circuit.measure_all()
     loss = 1 - device.errors["cx", (0, 1)][15, 15]
     clean = np.linalg.solve(
-        np.kron(*device.readout[::-1]), device.probabilities(circuit, np.zeros((1, 0)))[0]
+        np.kron(*misreadings(device)[::-1]), device.probabilities(circuit, np.zeros((1, 0)))[0]
     )
     assert clean @ [1, -1, -1, 1] == pytest.approx((1 - 0.9 * loss) * (1 - 2.2 * loss) ** 2)
 
 
 def rough_device(width):
-    """Strong noise of every kind that a `PauliDevice` has, and no readout error."""
+    """Strong noise of every kind that a `LayerNoiseDevice` has, and no readout error."""
     rng = np.random.default_rng(0)
     idle, crosstalk = rng.uniform(0, 0.02, (width, 4)), rng.uniform(0, 0.003, (width - 1, 16))
-    device = pauli_devices.uneven(width, 0.1)
+    device = layer_devices.uneven(width, 0.1)
     return replace(device, idle=idle, crosstalk=crosstalk, readout=np.zeros((width, 2)))
 
 
@@ -87,7 +87,7 @@ def spelled_out(circuit, device):
 
 
 @pytest.mark.parametrize(("width", "angle"), [(3, 0.7), (12, np.pi / 2)], ids=["exact", "stim"])
-def test_the_pauli_device_matches_aer(width, angle):
+def test_layer_noise_matches_aer(width, angle):
     device = rough_device(width)
     device.crosstalk[2:] = 0
     circuit = QuantumCircuit(width)
@@ -110,8 +110,7 @@ def test_rows_that_share_a_simulation_get_their_own_outcomes():
     pub = max(estimator.prepare(pubs).sampler_pubs, key=lambda pub: pub.size)
     values = pub.parameter_values.as_array(pub.circuit.parameters)
     together = device.sample(pub.circuit, values, 20_000, rng)
-    ((*_, simulations),) = device._known.values()
-    assert len(simulations) <= 4 < len(values)
+    assert len(device.program(pub.circuit).simulated) <= 4 < len(values)
     for row, bits in zip(values, together, strict=True):
         (alone,) = device.sample(pub.circuit.assign_parameters(row), np.zeros((1, 0)), 20_000, rng)
         counts = [np.bincount(b @ [1, 2, 4], minlength=8) / 20_000 for b in (bits, alone)]
@@ -120,7 +119,7 @@ def test_rows_that_share_a_simulation_get_their_own_outcomes():
 
 @pytest.mark.parametrize("native", [1, 2, 3])
 def test_factor_3_acts_as_3_5_however_often_a_pair_repeats(native):
-    device = pauli_devices.device("mis-scaling", 2)
+    device = layer_devices.device("mis-scaling", 2)
 
     def exponent(gates):
         circuit = QuantumCircuit(2)
@@ -131,7 +130,7 @@ def test_factor_3_acts_as_3_5_however_often_a_pair_repeats(native):
 
 
 def test_pea_with_averaged_noise_matches_pea_with_drawn_noise():
-    device = pauli_devices.uniform(2, 0.08, 0.0)
+    device = layer_devices.uniform(2, 0.08, 0.0)
     device.pulse[:] = 0
     task = suites.Task(
         kicked_ising(2, 4, 0.1), [SparsePauliOp("IZ")], np.zeros((1, 0)), device, None
@@ -153,7 +152,7 @@ def test_pea_with_averaged_noise_matches_pea_with_drawn_noise():
 
 @pytest.mark.skipif(not HARDWARE.exists(), reason="The hardware data are not here.")
 def test_a_learned_chain_has_the_rates_of_its_file():
-    device = pauli_devices.device("ibm_strasbourg", 8, HARDWARE)
+    device = layer_devices.device("ibm_strasbourg", 8, HARDWARE)
     assert device.gate.sum(axis=1).max() < 0.012  # The device's median, which a good chain beats.
     assert np.median(device.idle.sum(axis=1)) == pytest.approx(0.026, abs=0.003)
 
@@ -171,6 +170,6 @@ def test_the_deep_circuits_are_what_they_say():
 
 def test_the_papers_circuits():
     for name, gates, ideal in [("grover", 10, 1), ("hhl", 19, 5 / 8)]:
-        problem = circuits.problem(name)
+        problem = small_circuits.problem(name)
         assert (problem.circuit.count_ops()["cx"], problem.exact) == (gates, pytest.approx(ideal))
-    assert np.linalg.eigvalsh(circuits.H2.to_matrix())[0] == pytest.approx(-1.8573, abs=1e-4)
+    assert np.linalg.eigvalsh(small_circuits.H2.to_matrix())[0] == pytest.approx(-1.8573, abs=1e-4)

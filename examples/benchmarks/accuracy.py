@@ -3,7 +3,7 @@
     python examples/benchmarks/accuracy.py [--hardware FOLDER] [--suites deep ...] [--methods ...]
 
 The default method runs each time. The others are kept in results/, and run only if they are named
-or missing there. A full run rewrites its tables and plot in docs.
+or missing there. A full run rewrites its tables and its plot.
 """
 
 from __future__ import annotations
@@ -19,14 +19,10 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
-import accuracy_report
-import circuits
-import harness
-import methods
-import scores
-import suites
-from scores import Score
-from suites import Case, Task
+from cases import small_circuits, suites
+from cases.suites import Case, Task
+from harness import accuracy_report, commands, methods, scores
+from harness.scores import Score
 
 SHOTS = 60_000
 MITIQ = "mitiq==1.1.0"
@@ -92,14 +88,18 @@ def _score(hardware: Path | None, quick: bool, work: tuple[Case, list[str]]) -> 
 def _score_mitiq(cases: list[Case]) -> list[Score]:
     """Run Mitiq in an environment of its own, since it needs older libraries."""
     tasks = {case.name: suites.load(case) for case in cases}
-    given = {case.name: (circuits.problem(case.circuit), tasks[case.name].device) for case in cases}
+    given = {
+        case.name: (small_circuits.problem(case.circuit), tasks[case.name].device) for case in cases
+    }
     with tempfile.TemporaryDirectory() as scratch:
         python, sent, found = (Path(scratch, name) for name in ("bin/python", "cases", "runs"))
         subprocess.run([sys.executable, "-m", "venv", scratch], check=True)
         same = [f"{package}=={version(package)}" for package in ("qiskit", "qiskit-aer")]
         subprocess.run([python, "-m", "pip", "install", "-q", MITIQ, "ply", *same], check=True)
         sent.write_bytes(pickle.dumps((given, SHOTS, RUNS["small"]["mitiq"])))
-        subprocess.run([python, Path(__file__).with_name("mitiq_peer.py"), sent, found], check=True)
+        subprocess.run(
+            [python, "-m", "harness.mitiq_peer", sent, found], check=True, cwd=Path(__file__).parent
+        )
         return [
             Score.of(name, "mitiq", fit, tasks[name], {"evs": evs})
             for name, fits in json.loads(found.read_text()).items()
@@ -109,29 +109,29 @@ def _score_mitiq(cases: list[Case]) -> list[Score]:
 
 def main() -> None:
     """Run what is asked for or missing, and report."""
-    parser = harness.parser(__doc__)
+    parser = commands.parser(__doc__)
     parser.add_argument("--hardware", type=Path, help="a folder with the learned noise of devices")
     parser.add_argument("--suites", nargs="+", choices=suites.SUITES, default=suites.SUITES)
     parser.add_argument("--methods", nargs="*", choices=accuracy_report.TITLES, default=["auto"])
     args = parser.parse_args()
-    folder = harness.scratch() if args.quick else Path(__file__).with_name("results")
-    folder.mkdir(exist_ok=True)
+    folder = commands.results_folder(args.quick)
     for suite in args.suites:
         path, cases = folder / f"{suite}.csv", suites.cases(suite, args.quick, args.hardware)
-        stored = set() if args.quick else {(s.case, s.method) for s in scores.read(path)}
+        if args.quick:
+            path.unlink(missing_ok=True)
+        stored = scores.stored(path)
         due = {
             case: [m for m in RUNS[suite] if m in args.methods or (case.name, m) not in stored]
             for case in cases
         }
-        work = [(case, [m for m in due[case] if m != "mitiq"]) for case in cases]
-        score = partial(_score, args.hardware, args.quick)
-        for found in harness.spread(score, [w for w in work if w[1]], args.processes, suite):
-            scores.update(path, found)
         if not args.quick and (lacking := [case for case in cases if "mitiq" in due[case]]):
             scores.update(path, _score_mitiq(lacking))
-        names = {case.name for case in cases}
-        found = [score for score in scores.read(path) if score.case in names or not args.quick]
+        work = [(case, [m for m in due[case] if m != "mitiq"]) for case in cases]
+        score = partial(_score, args.hardware, args.quick)
+        found = scores.run_and_keep(score, [w for w in work if w[1]], path, args.processes)
         accuracy_report.write(suite, found, args.quick)
+    if not args.quick:
+        accuracy_report.write_headline({s: scores.read(folder / f"{s}.csv") for s in suites.SUITES})
 
 
 if __name__ == "__main__":

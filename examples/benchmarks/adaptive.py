@@ -12,12 +12,9 @@ import zlib
 from functools import partial
 from itertools import product
 
-import circuits
-import devices
-import harness
-import methods
 import numpy as np
-import suites
+from cases import gate_devices, small_circuits, suites
+from harness import commands, methods
 
 PRECISION, SHOTS = 0.01, 60_000
 ERRORS = (0.002, 0.005, 0.01, 0.02, 0.04)
@@ -29,8 +26,10 @@ BURST = (0.3, 0.5, 5.0)
 
 def _adaptive(count: int, case: tuple[str, str, float]) -> dict[str, np.ndarray | float]:
     noise, family, error = case
-    problem = circuits.problem(family)
-    task = suites.small_task(problem, devices.synthetic(noise, problem.circuit.num_qubits, error))
+    problem = small_circuits.problem(family)
+    task = suites.small_task(
+        problem, gate_devices.synthetic(noise, problem.circuit.num_qubits, error)
+    )
     seed = zlib.crc32(repr(case).encode())
     ours = methods.iczne(task, None, count, seed, adaptive=True, default_precision=PRECISION)
     result = {key: ours[key][:, 0] for key in ("evs", "stds", "reliable")}
@@ -43,7 +42,7 @@ def _adaptive(count: int, case: tuple[str, str, float]) -> dict[str, np.ndarray 
         errors = theirs["evs"][:, 0] - problem.exact
         variance = errors.var(ddof=1)
         bias = max(errors.mean() ** 2 - variance / count, 0)
-        room = harness.rms(result["evs"][result["reliable"]]) ** 2 - bias
+        room = commands.rms(result["evs"][result["reliable"]]) ** 2 - bias
         spent = theirs["shots"][0] + theirs["calibration_shots"][0]
         result["theirs"] = spent * variance / room if room > 0 else np.inf
     return result
@@ -57,16 +56,16 @@ def _row(label: list[str], cases: list[dict]) -> list[str]:
     both = [c for c in met if np.isfinite(c["theirs"])]
     shots = [c["shots"][c["reliable"]].mean() for c in met]
     shares = [c["shots"][c["reliable"]].mean() / c["theirs"] for c in both]
-    worst = max((harness.rms(c["evs"][c["reliable"]]) for c in met), default=np.nan)
+    worst = max((commands.rms(c["evs"][c["reliable"]]) for c in met), default=np.nan)
     return [
         *label,
         f"{reliable.mean():.0%}",
-        f"{harness.rms(errors[reliable]) / PRECISION:.2f}" if reliable.any() else "",
+        f"{commands.rms(errors[reliable]) / PRECISION:.2f}" if reliable.any() else "",
         f"{worst / PRECISION:.2f}" if met else "",
         f"{np.mean((np.abs(errors) <= 1.96 * stds)[reliable]):.0%}" if reliable.any() else "",
         f"{np.median([c['top'] for c in cases]):.2g}",
-        f"{harness.geometric_mean(shots):,.0f}" if met else "",
-        f"{harness.geometric_mean(shares):.2f} ({len(both)} of {len(met)})"
+        f"{commands.geometric_mean(shots):,.0f}" if met else "",
+        f"{commands.geometric_mean(shares):.2f} ({len(both)} of {len(met)})"
         if both
         else "out of its reach" * bool(met),
     ]
@@ -74,25 +73,27 @@ def _row(label: list[str], cases: list[dict]) -> list[str]:
 
 def _burst(count: int, case: tuple[str, bool]) -> list[str]:
     family, bursting = case
-    problem = circuits.problem(family)
-    task = suites.small_task(problem, devices.device("depolarizing", problem.circuit.num_qubits))
+    problem = small_circuits.problem(family)
+    task = suites.small_task(
+        problem, gate_devices.device("depolarizing", problem.circuit.num_qubits)
+    )
     cells = []
     for drop in (False, True):  # The same seeds, so the same samples.
         runs = methods.iczne(task, SHOTS, count, 0, BURST if bursting else None, drop_bursts=drop)
         errors = runs["evs"][:, 0] - problem.exact
-        cells += [f"{harness.rms(errors):.4f}", f"{errors.mean():+.4f}"]
+        cells += [f"{commands.rms(errors):.4f}", f"{errors.mean():+.4f}"]
     found = f"{np.mean(runs['bursts'] > 0):.0%}"
     return [family, "burst" if bursting else "steady", found, *cells]
 
 
 def main() -> None:
     """Run both comparisons."""
-    args = harness.parser(__doc__).parse_args()
+    args = commands.parser(__doc__).parse_args()
     errors, families, count = (
         (ERRORS[1:2], FAMILIES[:1], 2) if args.quick else (ERRORS, FAMILIES, 16)
     )
     cases = list(product(NOISE, families, errors))
-    results = list(harness.spread(partial(_adaptive, count), cases, args.processes, "adaptive"))
+    results = list(commands.spread(partial(_adaptive, count), cases, args.processes, "adaptive"))
     rows = []
     for noise in NOISE:
         for shown in [*([error] for error in errors), errors]:
@@ -102,9 +103,9 @@ def main() -> None:
             rows.append(_row([noise, "**all**" if shown is errors else f"{shown[0]:.1%}"], chosen))
     header = ["noise", "CX error", "reliable", "RMSE / precision", "worst circuit", "coverage"]
     header += ["top factor", "shots", "our shots / Runtime's (cases)"]
-    harness.publish("adaptive", harness.table(header, rows), args.quick)
+    commands.publish("adaptive", commands.table(header, rows), args.quick)
 
-    rows = harness.spread(
+    rows = commands.spread(
         partial(_burst, count), list(product(families, (True, False))), args.processes, "bursts"
     )
     header = [
@@ -116,7 +117,7 @@ def main() -> None:
         "RMSE, dropped",
         "bias, dropped",
     ]
-    harness.publish("bursts", harness.table(header, rows), args.quick)
+    commands.publish("bursts", commands.table(header, rows), args.quick)
 
 
 if __name__ == "__main__":

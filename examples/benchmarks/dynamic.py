@@ -11,8 +11,8 @@ import sys
 import warnings
 from pathlib import Path
 
-import dynamic_circuits
-import harness
+from cases import dynamic_circuits
+from harness import commands
 from qiskit import QuantumCircuit, generate_preset_pass_manager
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_ibm_runtime import fake_provider
@@ -48,7 +48,7 @@ def _row(work: tuple[str, QuantumCircuit, str, str, int]) -> list[str]:
 
 def main() -> None:
     """Run each circuit on each device, and report."""
-    parser = harness.parser(__doc__)
+    parser = commands.parser(__doc__)
     parser.add_argument("files", nargs="*", type=Path)
     args = parser.parse_args()
     cases = [
@@ -61,9 +61,9 @@ def main() -> None:
         cases.append((path.stem, circuit, "ZZ".rjust(circuit.num_qubits, "I")))
     shots, devices = (1200, DEVICES[:1]) if args.quick else (12_288, DEVICES)
     work = [(*case, device, shots) for case in cases for device in devices]
-    rows = harness.spread(_row, work, args.processes, "dynamic")
+    rows = commands.spread(_row, work, args.processes, "dynamic")
     header = ["circuit", "observable", "device", "exact", *METHODS, "our flag"]
-    harness.publish("dynamic", harness.table(header, rows), args.quick)
+    commands.publish("dynamic", commands.table(header, rows), args.quick)
 
 
 if __name__ == "__main__":

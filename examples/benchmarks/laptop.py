@@ -5,16 +5,14 @@ python examples/benchmarks/laptop.py [--quick]
 
 from __future__ import annotations
 
-import multiprocessing
-import os
 import time
 import warnings
 from functools import partial
 from typing import Any
 
-import harness
-import laptop_cases as cases
 import numpy as np
+from cases import laptop_cases
+from harness import commands
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_ibm_runtime.executor_estimator import Estimator
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
@@ -24,19 +22,23 @@ from qiskit_iczne.circuits import repeats
 
 #: Each case, and how often we and Runtime run it. The least time counts.
 CASES = {
-    "FakeManilaV2, 5 qubits, 30 CX": (partial(cases.fake_device, "FakeManilaV2"), 3, 3),
-    "FakeSherbrooke, the same circuit": (partial(cases.fake_device, "FakeSherbrooke"), 3, 0),
-    "Pauli noise, 7 qubits, 42 CZ": (cases.pauli_noise, 3, 1),
+    "FakeManilaV2, 5 qubits, 30 CX": (partial(laptop_cases.fake_device, "FakeManilaV2"), 3, 3),
+    "FakeSherbrooke, the same circuit": (partial(laptop_cases.fake_device, "FakeSherbrooke"), 3, 0),
+    "Pauli noise, 7 qubits, 42 CZ": (laptop_cases.pauli_noise, 3, 1),
     "GHZ state of 100 qubits, Pauli noise, stabilizer": (
-        partial(cases.ghz, 100, "stabilizer"),
+        partial(laptop_cases.ghz, 100, "stabilizer"),
         1,
         0,
     ),
-    "the same, matrix product state": (partial(cases.ghz, 100, "matrix_product_state"), 1, 0),
-    "sweep of 20 points, 3 qubits of FakeManilaV2": (partial(cases.sweep, 20), 1, 1),
-    "sweep of 200 points": (partial(cases.sweep, 200), 1, 0),
-    "30 terms, 8 qubits of FakeKolkataV2": (partial(cases.many_terms, 30), 1, 0),
-    "300 terms": (partial(cases.many_terms, 300), 1, 0),
+    "the same, matrix product state": (
+        partial(laptop_cases.ghz, 100, "matrix_product_state"),
+        1,
+        0,
+    ),
+    "sweep of 20 points, 3 qubits of FakeManilaV2": (partial(laptop_cases.sweep, 20), 1, 1),
+    "sweep of 200 points": (partial(laptop_cases.sweep, 200), 1, 0),
+    "30 terms, 8 qubits of FakeKolkataV2": (partial(laptop_cases.many_terms, 30), 1, 0),
+    "300 terms": (partial(laptop_cases.many_terms, 300), 1, 0),
 }
 
 
@@ -54,24 +56,23 @@ def _times(quick: bool, processes: int) -> str:
     counts = {name: (1, 1) if quick else tuple(runs) for name, (_, *runs) in CASES.items()}
     counts = dict(list(counts.items())[: 1 if quick else None])
     work = [(name, i == 0) for name, runs in counts.items() for i in (0, 1) for _ in range(runs[i])]
-    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with multiprocessing.get_context("spawn").Pool(processes, maxtasksperchild=1) as pool:
-        found = list(zip(work, pool.map(_seconds, work, chunksize=1), strict=True))
+    timed = commands.spread(_seconds, work, processes, "times", fresh=True)
+    found = list(zip(work, timed, strict=True))
     rows = []
     for name in counts:
         ours, shots = min(figures for key, figures in found if key == (name, True))
         theirs = min((figures[0] for key, figures in found if key == (name, False)), default=None)
         peer = [f"{theirs:.1f}", f"{theirs / ours:.1f}"] if theirs else ["", ""]
         rows.append([name, f"{shots:,}", f"{ours:.1f}", *peer])
-    return harness.table(["CPU seconds", "shots", "ours", "Runtime", "Runtime / ours"], rows)
+    return commands.table(["CPU seconds", "shots", "ours", "Runtime", "Runtime / ours"], rows)
 
 
 def _errors(work: tuple[float, int]) -> np.ndarray:
     """Return the errors and bars of one run, with repeats that may add so much variance."""
     repeats.REPEATS_ADD, seed = work
-    circuit, labels = cases.ladder(3, 20), ["IIZ", "IZI", "ZII", "IZZ", "ZZI", "ZZZ"]
+    circuit, labels = laptop_cases.ladder(3, 20), ["IIZ", "IZI", "ZII", "IZZ", "ZZI", "ZZZ"]
     observables = list(map(SparsePauliOp, labels))
-    backend, pub = cases.laid_out(FakeManilaV2(), circuit, observables)
+    backend, pub = laptop_cases.laid_out(FakeManilaV2(), circuit, observables)
     data: Any = ICZNEEstimator(backend, {"seed": seed}).run([pub]).result()[0].data
     exact = [Statevector(circuit).expectation_value(observable).real for observable in observables]
     return np.array([data.evs - exact, data.stds])
@@ -80,22 +81,23 @@ def _errors(work: tuple[float, int]) -> np.ndarray:
 def _accuracy(runs: int, processes: int) -> str:
     choices = {"repeated, as by default": repeats.REPEATS_ADD, "all distinct": 1e-12}
     work = [(share, seed) for share in choices.values() for seed in range(runs)]
-    found = np.array(list(harness.spread(_errors, work, processes, "twirls")))
+    found = np.array(list(commands.spread(_errors, work, processes, "twirls")))
     rows = []
     for name, part in zip(choices, np.split(found, len(choices)), strict=True):
         errors, stds = part.swapaxes(0, 1)
-        coverage = np.mean(np.abs(errors) < 1.96 * stds)
+        coverage, rmse = np.mean(np.abs(errors) < 1.96 * stds), commands.rms(errors)
+        spread = np.mean(errors**2, axis=1).std() / np.sqrt(runs) / (2 * rmse)
         rows.append(
-            [name, f"{harness.rms(errors):.4f}", f"{harness.rms(stds):.4f}", f"{coverage:.0%}"]
+            [name, f"{rmse:.4f} ± {spread:.4f}", f"{commands.rms(stds):.4f}", f"{coverage:.0%}"]
         )
-    return harness.table(["twirls", "RMSE", "bar", "coverage"], rows)
+    return commands.table(["twirls", "RMSE", "bar", "coverage"], rows)
 
 
 def main() -> None:
     """Run every case and write the tables."""
-    args = harness.parser(__doc__).parse_args()
-    harness.publish("laptop", _times(args.quick, args.processes), args.quick)
-    harness.publish("repeats", _accuracy(1 if args.quick else 50, args.processes), args.quick)
+    args = commands.parser(__doc__).parse_args()
+    commands.publish("laptop", _times(args.quick, args.processes), args.quick)
+    commands.publish("repeats", _accuracy(1 if args.quick else 100, args.processes), args.quick)
 
 
 if __name__ == "__main__":

@@ -11,9 +11,9 @@ import warnings
 from functools import partial
 from itertools import product
 
-import circuits
-import harness
 import numpy as np
+from cases import small_circuits
+from harness import commands
 from matplotlib.figure import Figure
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
@@ -37,7 +37,7 @@ def _study(count: int, case: tuple[str, float]) -> dict[str, np.ndarray]:
     noise = NoiseModel()
     noise.add_all_qubit_quantum_error(depolarizing_error(error, 2), "cx")
     noise.add_all_qubit_quantum_error(depolarizing_error(error / 10, 1), ["sx", "x"])
-    problem = circuits.problem(name)
+    problem = small_circuits.problem(name)
     observable = GROVER
     if name == "hhl":  # Routing moved the flag qubit.
         label = next(str(p) for p in problem.observable.paulis if "Z" in str(p))
@@ -47,11 +47,8 @@ def _study(count: int, case: tuple[str, float]) -> dict[str, np.ndarray]:
         options = {"method": method, "default_shots": shots, "twirl": False, "readout": "none"}
         estimator = ICZNEEstimator(AerSimulator(noise_model=noise), options | {"seed": seed})
         with warnings.catch_warnings(action="ignore", category=ICZNEWarning):
-            data = (
-                estimator.run([(problem.circuit, observable, np.zeros((count, 0)))])
-                .result()[0]
-                .data
-            )
+            job = estimator.run([(problem.circuit, observable, np.zeros((count, 0)))])
+            data = job.result()[0].data
         values.setdefault("raw", data.evs_noise_factors[:, 0])
         values[title] = data.evs
     return values
@@ -59,22 +56,17 @@ def _study(count: int, case: tuple[str, float]) -> dict[str, np.ndarray]:
 
 def main() -> None:
     """Run the study."""
-    args = harness.parser(__doc__).parse_args()
+    args = commands.parser(__doc__).parse_args()
     errors, count = (ERRORS[1:2], 3) if args.quick else (ERRORS, 50)
     cases = list(product(NAMES, errors))
-    studies = dict(
-        zip(
-            cases,
-            harness.spread(partial(_study, count), cases, args.processes, "paper"),
-            strict=True,
-        )
-    )
+    found = commands.spread(partial(_study, count), cases, args.processes, "paper")
+    studies = dict(zip(cases, found, strict=True))
     figure = Figure(figsize=(3 * len(errors), 6), layout="constrained")
     rows = []
     axes = figure.subplots(2, len(errors), squeeze=False).ravel()
     for ax, ((name, error), values) in zip(axes, studies.items(), strict=True):
-        problem = circuits.problem(name)
-        rmse = {title: harness.rms(runs - problem.exact) for title, runs in values.items()}
+        problem = small_circuits.problem(name)
+        rmse = {title: commands.rms(runs - problem.exact) for title, runs in values.items()}
         ratios = [f"{rmse['standard'] / rmse[title]:.1f}" for title in ("IC-ZNE", "half shots")]
         label = f"{NAMES[name]}, {problem.circuit.count_ops()['cx']} CX"
         rows.append([label, f"{error:.1%}", *(f"{e:.4f}" for e in rmse.values()), *ratios])
@@ -85,9 +77,9 @@ def main() -> None:
         ax.set_title(f"{NAMES[name]}, CX error {error:.1%}", fontsize="medium")
         ax.tick_params(labelsize="small")
     figure.supylabel("⟨A⟩, simulated (dashed: ideal)")
-    figure.savefig(harness.output(args.quick) / "paper.png", dpi=100)
+    figure.savefig(commands.output(args.quick) / "paper.png", dpi=100)
     header = ["circuit", "CX error", "raw", *RUNS, "standard / IC-ZNE", "standard / half shots"]
-    harness.publish("paper", harness.table(header, rows), args.quick)
+    commands.publish("paper", commands.table(header, rows), args.quick)
 
 
 if __name__ == "__main__":

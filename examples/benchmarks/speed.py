@@ -7,21 +7,23 @@ Run it on an idle Linux machine. Cases run one after another.
 
 from __future__ import annotations
 
-import multiprocessing
+import operator
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from typing import Any
 
-import harness
-import speed_cases as cases
+from cases import speed_cases
+from harness import commands
 
 TABLES = ("submit", "analysis", "passes", "scaling")
 
 
-def _measure(case: Callable[..., cases.Figures], *args: Any, **kwargs: Any) -> cases.Figures:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(case, *args, **kwargs).result()
+def _measure(
+    case: Callable[..., speed_cases.Figures], *args: Any, **kwargs: Any
+) -> speed_cases.Figures:
+    work = [partial(case, *args, **kwargs)]
+    (figures,) = commands.spread(operator.call, work, 1, case.__name__, fresh=True)
+    return figures
 
 
 def _versus(label: str, ours: float, theirs: float, unit: str) -> list[str]:
@@ -36,10 +38,10 @@ def _submit(quick: bool) -> str:
         "100 PUBs of 5 qubits, 20 CZ": (5, 5, 100),
         "1,000 such PUBs": (5, 5, 1000),
     }
-    rows, peer = [], cache(partial(_measure, cases.submit, "runtime"))
+    rows, peer = [], cache(partial(_measure, speed_cases.submit, "runtime"))
     for label, size in ({"10 qubits, 27 CZ": (10, 3)} if quick else sizes).items():
         # Runtime does not look at the reported errors.
-        ours, theirs = _measure(cases.submit, "ours", *size), peer(*[*size, 1][:3])
+        ours, theirs = _measure(speed_cases.submit, "ours", *size), peer(*[*size, 1][:3])
         rows.append(
             [
                 label,
@@ -52,7 +54,7 @@ def _submit(quick: bool) -> str:
         )
         print(*rows[-1], sep="; ", flush=True)
     header = ["ours / Runtime", "seconds", "times as fast", "peak GB", "MB sent", "our jobs"]
-    return harness.table(header, rows)
+    return commands.table(header, rows)
 
 
 def _analysis(width: int, quick: bool) -> str:
@@ -60,12 +62,12 @@ def _analysis(width: int, quick: bool) -> str:
     terms, shots = (20, 6000) if quick else (1000, 100_000)
     for separate, form in ((False, "one observable"), (True, "separate observables")):
         a, b = (
-            _measure(cases.analyze, who, width, terms, shots, separate)
+            _measure(speed_cases.analyze, who, width, terms, shots, separate)
             for who in ("ours", "runtime")
         )
         label = f"`analyze`, {terms:,} terms as {form}, {shots:,} shots"
         rows.append(_versus(label, a["seconds"], b["seconds"], "s"))
-    return harness.table(["", "ours", "Runtime", "Runtime / ours"], rows)
+    return commands.table(["", "ours", "Runtime", "Runtime / ours"], rows)
 
 
 def _scaling() -> str:
@@ -76,26 +78,26 @@ def _scaling() -> str:
         ("parameter sets", "sets", 10),
         ("observables", "observables", 120),
     ]:
-        small, large = (_measure(cases.scaling, **{key: n}) for n in (size, 10 * size))
+        small, large = (_measure(speed_cases.scaling, **{key: n}) for n in (size, 10 * size))
         times = f"{small['seconds']:.2f} s to {large['seconds']:.2f} s"
         memory = f"{small['growth']:.0f} MB to {large['growth']:.0f} MB"
         ratios = [f"{large[k] / max(small[k], 1e-9):.1f}" for k in ("seconds", "growth")]
         rows.append([name, times, ratios[0], memory, ratios[1]])
-    return harness.table(["ten times the", "time", "ratio", "added memory", "ratio"], rows)
+    return commands.table(["ten times the", "time", "ratio", "added memory", "ratio"], rows)
 
 
 def _passes(width: int, steps: int) -> str:
     rows = []
     for name, peer in [("FoldGates", "GateFoldingPass"), ("TwirlGates", "pauli_twirl_2q_gates")]:
-        a, b = (_measure(cases.one_pass, which, width, steps) for which in (name, peer))
+        a, b = (_measure(speed_cases.one_pass, which, width, steps) for which in (name, peer))
         times = _versus(f"`{name}` and `{peer}`", a["seconds"], b["seconds"], "s")
         rows.append([*times, f"{a['pulses']:.2f} and {b['pulses']:.2f}"])
-    return harness.table(["", "ours", "peer", "peer / ours", "sx and x for each CZ"], rows)
+    return commands.table(["", "ours", "peer", "peer / ours", "sx and x for each CZ"], rows)
 
 
 def main() -> None:
     """Run every case and write the tables."""
-    parser = harness.parser(__doc__)
+    parser = commands.parser(__doc__)
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
     args = parser.parse_args()
     width, steps = (10, 3) if args.quick else (100, 50)
@@ -107,7 +109,7 @@ def main() -> None:
     }
     for name in args.tables:
         if name != "scaling" or not args.quick:
-            harness.publish(name, makers[name](), args.quick)
+            commands.publish(name, makers[name](), args.quick)
 
 
 if __name__ == "__main__":

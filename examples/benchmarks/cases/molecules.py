@@ -5,11 +5,12 @@ from __future__ import annotations
 from itertools import product
 
 import numpy as np
-from circuits import bricks
-from deep_circuits import exchange
 from pyscf import ao2mo, gto, scf
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
+
+from cases.deep_circuits import exchange
+from cases.small_circuits import bricks
 
 #: Positions are in ångström.
 H4 = "; ".join(f"H 0 0 {0.9 * i}" for i in range(4))

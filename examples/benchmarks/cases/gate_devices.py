@@ -1,4 +1,4 @@
-"""The benchmark's devices. All have readout error."""
+"""The devices of the small suite, with noise after each gate. All have readout error."""
 
 from __future__ import annotations
 
@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import RXGate, RZZGate
-from qiskit.quantum_info import Operator
+from qiskit.quantum_info import Operator, PauliList
 from qiskit.transpiler import CouplingMap, PassManager, Target
 from qiskit.transpiler.passes import Optimize1qGatesDecomposition
 from qiskit_aer.noise import depolarizing_error, pauli_error, thermal_relaxation_error
 from qiskit_aer.noise.device import basic_device_gate_errors
-from simulator import Device, transfer_matrix
+from simulator.gate_noise import GateNoiseDevice
+from simulator.pauli_vectors import transfer_matrix
 
 #: Folding scales the noise of these exactly.
 SCALING = (
@@ -45,6 +46,17 @@ def translate(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
     layout = list(range(circuit.num_qubits))
     native = transpile(circuit, target=target, initial_layout=layout, optimization_level=0)
     return PassManager(Optimize1qGatesDecomposition(target=target)).run(native)
+
+
+def measured(circuit: QuantumCircuit, group: PauliList) -> QuantumCircuit:
+    """Return the circuit rotated into the basis of some Paulis, and measured."""
+    circuit = circuit.copy()
+    for qubit in np.flatnonzero(group.x.any(axis=0)).tolist():
+        if group.z[:, qubit].any():
+            circuit.sdg(qubit)
+        circuit.h(qubit)
+    circuit.measure_all()
+    return circuit
 
 
 def _depolarizing(error: float) -> Any:
@@ -80,7 +92,7 @@ _SYNTHETIC: dict[str, tuple[Callable[[float], Any], dict[str, tuple[float, ...]]
 }
 
 
-def synthetic(name: str, width: int, error: float = ERROR) -> Device:
+def synthetic(name: str, width: int, error: float = ERROR) -> GateNoiseDevice:
     """Return a synthetic cx device. Its qubits differ by up to 30% from the typical one."""
     channel, history = _SYNTHETIC[name]
     rng = np.random.default_rng(width)
@@ -92,11 +104,10 @@ def synthetic(name: str, width: int, error: float = ERROR) -> Device:
         matrix = transfer_matrix(depolarizing_error(error / 20 * rng.uniform(0.7, 1.3), 1))
         errors["sx", (q,)] = errors["x", (q,)] = matrix
     flips = rng.uniform(0.7, 1.3, (width, 2)) * (0.01, 0.025)
-    readout = np.array([[[1 - up, down], [up, 1 - down]] for up, down in flips])
-    return Device(line_target(width), errors, readout, **history)
+    return GateNoiseDevice(line_target(width), flips, errors, **history)
 
 
-def _fake(name: str, width: int) -> Device:
+def _fake(name: str, width: int) -> GateNoiseDevice:
     """Return the line of a fake device that the transpiler likes best, with Aer's noise for it."""
     from qiskit_ibm_runtime import fake_provider  # Mitiq's environment has no Runtime.
 
@@ -121,10 +132,10 @@ def _fake(name: str, width: int) -> Device:
         for gate, qubits, error in basic_device_gate_errors(target=target)
     }
     flips = [target["measure"][q,].error for q in range(width)]
-    return Device(target, errors, np.array([[[1 - p, p], [p, 1 - p]] for p in flips]))
+    return GateNoiseDevice(target, np.column_stack([flips, flips]), errors)
 
 
 @cache
-def device(name: str, width: int) -> Device:
+def device(name: str, width: int) -> GateNoiseDevice:
     """Return a device of `SCALING` or `NON_SCALING`."""
     return synthetic(name, width) if name in _SYNTHETIC else _fake(name, width)

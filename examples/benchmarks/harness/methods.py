@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from devices import translate
+from cases.gate_devices import measured, translate
+from cases.suites import Task
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp
 from qiskit_ibm_runtime.executor_estimator import Estimator
-from simulator import DeviceBackend, DeviceSampler, measured
-from suites import Task
+from simulator.primitives import DeviceBackend, DeviceSampler
 
 from qiskit_iczne import ICZNEEstimator, ICZNEWarning
 

@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 
-import devices
 import numpy as np
-import pauli_devices
-from harness import geometric_mean, output, publish, table
+from cases import gate_devices, layer_devices
+from cases.suites import DEPTHS, Case
 from matplotlib.figure import Figure
-from scores import Score
-from suites import DEPTHS, Case
+
+from harness.commands import geometric_mean, output, publish, table
+from harness.scores import Score
 
 TITLES = {
     "unmitigated": "unmitigated",
@@ -23,10 +23,11 @@ TITLES = {
     "pea": "PEA, true model",
     "stale-pea": "PEA, stale model",
     "mitiq": "Mitiq",
-    "standard": "standard",
-    "fidelity": "fidelity",
+    "standard": '`"standard"`',
+    "fidelity": '`"fidelity"`',
     "auto": "ours",
 }
+PEERS = ("runtime", "pea", "stale-pea", "mitiq")
 Groups = dict[str, list[Case]]
 
 
@@ -95,29 +96,35 @@ class Results:
 
 
 def _plot(results: Results, names: list[str], quick: bool) -> None:
-    figure = Figure(figsize=(3 * len(names), 3.9), layout="constrained")
+    """Draw the error against the depth, which for each point is the median of its circuits'."""
+    figure = Figure(figsize=(3 * len(names), 4.1), layout="constrained")
     axes = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
     styles = {"unmitigated": "0.6", "runtime": "C1", "pea": "C2", "stale-pea": "C4", "auto": "C0"}
     for ax, name in zip(axes, names, strict=True):
         groups = {
             d: results.where(lambda c, at=(name, d): (c.device, c.size) == at) for d in DEPTHS
         }
-        groups = {f"{depth}%": cases for depth, cases in groups.items() if cases}
+        groups = {depth: cases for depth, cases in groups.items() if cases}
+        layers = [np.median([s.layers for s in results.of(c, "auto")]) for c in groups.values()]
         for method, colour in styles.items():
             errors = [results.error(cases, method) for cases in groups.values()]
             width = 2.5 if method == "auto" else 1.2
-            ax.plot(list(groups), errors, "o-", color=colour, lw=width, ms=4, label=TITLES[method])
-        noise = "learned" if name in pauli_devices.LEARNED else "synthetic"
-        ax.set(yscale="log", title=f"{name} ({noise})", xlabel="signal left without mitigation")
-    axes[0].set_ylabel("RMSE, simulated")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+            ax.plot(layers, errors, "o-", color=colour, lw=width, ms=4, label=TITLES[method])
+        noise = "real, learned" if name in layer_devices.LEARNED else "synthetic"
+        ax.set(yscale="log", title=f"{name}\n{noise} noise")
+        ax.set_xticks(layers, [f"{n:.0f}\n({d}%)" for n, d in zip(layers, groups, strict=True)])
+        ax.margins(x=0.12)
+    axes[0].set_ylabel("RMSE at 60,000 shots, simulated")
+    axes[0].set_yticks(ticks := [0.01, 0.03, 0.1, 0.3], map(str, ticks))
+    figure.supxlabel("two-qubit depth (signal left without mitigation)", fontsize="medium")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.savefig(output(quick) / "accuracy.png", dpi=100)
 
 
 def _deep(results: Results, quick: bool) -> None:
     names = [
         n
-        for n in pauli_devices.LEARNED + pauli_devices.SYNTHETIC
+        for n in layer_devices.LEARNED + layer_devices.SYNTHETIC
         if results.where(lambda c, n=n: c.device == n)
     ]
     by_depth: Groups = {}
@@ -132,8 +139,11 @@ def _deep(results: Results, quick: bool) -> None:
     for name in names:
         by_device[f"**{name}**"] = cases = [case for case in results.cases if case.device == name]
         by_device |= {f"{name}, {d}%": [case for case in cases if case.size == d] for d in DEPTHS}
-    publish("deep", f"{results.table(by_depth)}\n{results.same_noise()}", quick)
-    publish("deep devices", results.table(by_device), quick)
+    overall = {label: cases for label, cases in by_depth.items() if label.startswith("all")}
+    devices_whole = {name: by_device[f"**{name}**"] for name in names}
+    publish("deep", f"{results.table(devices_whole | overall)}\n{results.same_noise()}", quick)
+    rest = {label: cases for label, cases in (by_device | by_depth).items() if label not in overall}
+    publish("deep in full", results.table({k: v for k, v in rest.items() if "%" in k}), quick)
     _plot(results, names, quick)
 
 
@@ -152,16 +162,53 @@ def _wide(results: Results, quick: bool) -> None:
 
 def _small(results: Results, quick: bool) -> None:
     groups: Groups = {}
-    for noise, names in (("scales", devices.SCALING), ("does not scale", devices.NON_SCALING)):
+    for noise, names in (
+        ("scales", gate_devices.SCALING),
+        ("does not scale", gate_devices.NON_SCALING),
+    ):
         groups[f"**noise {noise}**"] = cases = [c for c in results.cases if c.device in names]
         groups[f"noise {noise}, held-out circuits"] = [case for case in cases if case.held_out]
         groups |= {name: [case for case in cases if case.device == name] for name in names}
     worse = results.where(lambda c: results.error([c], "auto") > results.error([c], "unmitigated"))
     losses = ", ".join(case.name for case in worse) or "none"
-    text = f"{results.table(groups)}\n{results.same_noise()}Worse than no mitigation: {losses}.\n"
+    whole = {label.strip("*"): groups.pop(label) for label in list(groups) if "**" in label}
+    publish("small in full", results.table(groups), quick)
+    text = f"{results.table(whole)}\n{results.same_noise()}Worse than no mitigation: {losses}.\n"
     publish("small", text, quick)
 
 
 def write(suite: str, scores: list[Score], quick: bool) -> None:
     """Report on a suite."""
     {"deep": _deep, "wide": _wide, "small": _small}[suite](Results(suite, scores), quick)
+
+
+def _headline_row(label: str, noise: str, results: Results, cases: list[Case]) -> list[str]:
+    errors = {method: results.error(cases, method) for method in results.methods}
+    peer = min(errors.keys() & PEERS, key=errors.__getitem__)
+    least = min(errors["auto"], errors[peer])
+    ours, best = (
+        f"**{e:.4f}**" if e == least else f"{e:.4f}" for e in (errors["auto"], errors[peer])
+    )
+    return [label, noise, ours, f"{errors['runtime']:.4f}", f"{best} {TITLES[peer]}"]
+
+
+def write_headline(scores: dict[str, list[Score]]) -> None:
+    """Write the README's table, which names the strongest peer in each row."""
+    deep, wide, small = (Results(suite, scores[suite]) for suite in ("deep", "wide", "small"))
+
+    def on(results: Results, *names: str) -> tuple[Results, list[Case]]:
+        return results, results.where(lambda case: case.device in names)
+
+    rows = [
+        *(
+            ("deep circuits", f"real, from {name}", *on(deep, name))
+            for name in layer_devices.LEARNED
+        ),
+        *((f"100 qubits, `{case.circuit}`", "synthetic", wide, [case]) for case in wide.cases),
+        ("deep circuits", "synthetic, and factor 3 acts as 3.5", *on(deep, "mis-scaling")),
+        ("small circuits", "synthetic or of fake devices", *on(small, *gate_devices.SCALING)),
+        ("small circuits", "synthetic, and does not scale", *on(small, *gate_devices.NON_SCALING)),
+        ("of those, with crosstalk", "synthetic", *on(small, "crosstalk")),
+    ]
+    header = ["RMSE", "noise", "ours", TITLES["runtime"], "strongest peer"]
+    publish("headline", table(header, [_headline_row(*row) for row in rows]), quick=False)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import csv
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from harness import rms
-from suites import Task
+from cases.suites import Task
+
+from harness.commands import rms, spread
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class Score:
         covered: The share that were not flagged and lie within 1.96 ``stds`` of the exact value.
         bar: The root mean square of ``stds``.
         signal: The share of the exact values that is left at factor 1, after readout correction.
+        layers: The circuit's depth in two-qubit gates.
     """
 
     case: str
@@ -35,6 +39,7 @@ class Score:
     covered: float
     bar: float
     signal: float
+    layers: float = np.nan
 
     @classmethod
     def of(cls, case: str, method: str, variant: str, task: Task, runs: dict) -> Score:
@@ -55,6 +60,9 @@ class Score:
             covered.mean() if "stds" in runs else np.nan,
             rms(stds),
             lowest.mean(axis=0) @ task.exact / (task.exact @ task.exact),
+            float(
+                task.circuit.depth(lambda item: item.name != "barrier" and len(item.qubits) == 2)
+            ),
         )
 
 
@@ -77,3 +85,17 @@ def update(path: Path, scores: list[Score]) -> None:
         for score in sorted([*kept, *scores], key=lambda s: (s.case, s.method, s.variant)):
             cells = asdict(score).values()
             writer.writerow(f"{cell:.4g}" if isinstance(cell, float) else cell for cell in cells)
+
+
+def stored(path: Path) -> set[tuple[str, str]]:
+    """Return each case and method that a file has scores of."""
+    return {(score.case, score.method) for score in read(path)}
+
+
+def run_and_keep(
+    score: Callable[[Any], list[Score]], work: Iterable[Any], path: Path, processes: int
+) -> list[Score]:
+    """Score each piece of work, keep its scores as they come, and return all of the file's."""
+    for found in spread(score, list(work), processes, path.stem):
+        update(path, found)
+    return read(path)

@@ -1,6 +1,6 @@
 """Mitiq's ZNE with its Pauli twirling and readout correction.
 
-accuracy.py runs this file in an environment of its own: ``python mitiq_peer.py CASES OUTPUT``.
+It runs in an environment of its own: ``python -m harness.mitiq_peer CASES RUNS``.
 Every fit is reported, and the tables take the best one for each case, with hindsight.
 """
 
@@ -13,11 +13,11 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from circuits import Problem
-from devices import translate
+from cases.gate_devices import measured, translate
+from cases.small_circuits import Problem
 from mitiq import pt, rem, zne
 from qiskit import QuantumCircuit
-from simulator import Device, measured
+from simulator.gate_noise import GateNoiseDevice
 
 FACTORS = [1, 3, 5]
 #: As many as Runtime draws. Mitiq builds them slowly, so the runs of a circuit share them.
@@ -44,14 +44,16 @@ def _fits(values: np.ndarray, asymptote: float) -> dict[str, float]:
     return {name: float(fit()) for name, fit in fits.items()}
 
 
-def _runs(problem: Problem, device: Device, pool: list, shots: int, count: int) -> dict[str, list]:
+def _runs(
+    problem: Problem, device: GateNoiseDevice, pool: list, shots: int, count: int
+) -> dict[str, list]:
     rng = np.random.default_rng(0)
     width, bases = problem.circuit.num_qubits, problem.bases
     each = shots // (len(FACTORS) * len(bases))
     inverses = []
     for _ in range(count):
         # All zeros and all ones share as many calibration shots as the other methods get.
-        up, down = rng.binomial(each // 2, device.readout[:, [1, 0], [0, 1]]).T / (each // 2)
+        up, down = rng.binomial(each // 2, device.readout).T / (each // 2)
         matrices = [np.array([[1 - u, d], [u, 1 - d]]) for u, d in zip(up, down, strict=True)]
         inverses.append(rem.generate_tensored_inverse_confusion_matrix(width, matrices[::-1]))
     values = np.zeros((count, len(pool), len(FACTORS)))

@@ -6,17 +6,14 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import count, product
 from pathlib import Path
-from typing import Any
 
-import circuits
-import deep_circuits
-import devices
 import numpy as np
-import pauli_devices
-import wide_circuits
-from devices import translate
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
+from simulator.device import Device
+
+from cases import deep_circuits, gate_devices, layer_devices, small_circuits, wide_circuits
+from cases.gate_devices import translate
 
 SUITES = ("deep", "wide", "small")
 #: The percentages of the signal that the deep suite's three depths keep without mitigation.
@@ -44,7 +41,7 @@ class Case:
 
     @property
     def held_out(self) -> bool:
-        return self.circuit in (*circuits.HELD_OUT, *deep_circuits.HELD_OUT)
+        return self.circuit in (*small_circuits.HELD_OUT, *deep_circuits.HELD_OUT)
 
 
 @dataclass(frozen=True)
@@ -62,7 +59,7 @@ class Task:
     circuit: QuantumCircuit
     observables: list[SparsePauliOp]
     values: np.ndarray
-    device: Any
+    device: Device
     exact: np.ndarray
     bounds: tuple[float, float] = (-1.0, 1.0)
     bases: int = 1
@@ -71,19 +68,22 @@ class Task:
 def cases(suite: str, quick: bool, hardware: Path | None) -> list[Case]:
     """Return a suite's cases. The real devices need the folder `hardware`."""
     if suite == "deep":
-        names = pauli_devices.SYNTHETIC + pauli_devices.LEARNED * (hardware is not None)
+        names = layer_devices.SYNTHETIC + layer_devices.LEARNED * (hardware is not None)
         chosen = product(["quench"], names, [65]) if quick else product(_DEEP, names, DEPTHS)
     elif suite == "wide":
         chosen = product(wide_circuits.FAMILIES, ["uniform"], [20 if quick else 100])
     elif quick:
         chosen = product(["grover"], ["depolarizing", "unamplified"])
     else:
-        chosen = product(circuits.TUNING + circuits.HELD_OUT, devices.SCALING + devices.NON_SCALING)
+        chosen = product(
+            small_circuits.TUNING + small_circuits.HELD_OUT,
+            gate_devices.SCALING + gate_devices.NON_SCALING,
+        )
     return [Case(suite, *parts) for parts in chosen]
 
 
-def small_task(problem: circuits.Problem, device: Any) -> Task:
-    """Return a circuit of the small suite on any device."""
+def small_task(problem: small_circuits.Problem, device: Device) -> Task:
+    """Return a problem of one observable, on few enough qubits to solve exactly, on any device."""
     spectrum = np.linalg.eigvalsh(problem.observable.to_matrix())
     circuit, bounds = translate(problem.circuit, device.target), (spectrum[0], spectrum[-1])
     observables, bases = [problem.observable], len(problem.bases)
@@ -99,7 +99,7 @@ def _deep_task(name: str, device_name: str, steps: int, hardware: Path | None) -
     return Task(translate(circuit, device.target), observables, np.zeros((1, 0)), device, exact)
 
 
-_deep_device = cache(pauli_devices.device)
+_deep_device = cache(layer_devices.device)
 
 
 def noisy_values(task: Task, scale: float = 1.0) -> np.ndarray:
@@ -129,8 +129,8 @@ def load(case: Case, hardware: Path | None = None) -> Task:
     if case.suite == "deep":
         return _at_depth(case, hardware)
     if case.suite == "small":
-        problem = circuits.problem(case.circuit)
-        return small_task(problem, devices.device(case.device, problem.circuit.num_qubits))
-    device = pauli_devices.uniform(case.size, 0.003, 0.01)
+        problem = small_circuits.problem(case.circuit)
+        return small_task(problem, gate_devices.device(case.device, problem.circuit.num_qubits))
+    device = layer_devices.uniform(case.size, 0.003, 0.01)
     circuit, observables, exact = wide_circuits.FAMILIES[case.circuit](case.size)
     return Task(translate(circuit, device.target), observables, np.zeros((1, 0)), device, exact)

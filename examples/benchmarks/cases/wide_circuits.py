@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from circuits import bricks
-from deep_circuits import local_terms
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Clifford, SparsePauliOp, Statevector
+
+from cases.deep_circuits import local_terms
+from cases.small_circuits import bricks
 
 Wide = tuple[QuantumCircuit, list[SparsePauliOp], np.ndarray]
 

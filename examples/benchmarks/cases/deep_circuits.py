@@ -8,9 +8,10 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from circuits import bricks
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
+
+from cases.small_circuits import bricks
 
 Family = Callable[[int], tuple[QuantumCircuit, list[SparsePauliOp]]]
 

@@ -16,8 +16,8 @@ from functools import cache
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterExpression
-from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.quantum_info import PTM
+
+from .pauli_vectors import ideal_gate, swapped
 
 _PULSES = {"sx": (0.5**0.5, -1j * 0.5**0.5), "x": (0, -1j)}
 _PAULI_COLUMNS = np.array([[1, 0, 0, -1j], [0, -1j, 1, 0]], np.complex64)
@@ -26,9 +26,7 @@ _PAULI_COLUMNS = np.array([[1, 0, 0, -1j], [0, -1j, 1, 0]], np.complex64)
 @cache
 def gate_matrix(name: str, downwards: bool) -> np.ndarray:
     """Return the transfer matrix of a gate whose first qubit is the upper one if `downwards`."""
-    matrix = PTM(get_standard_gate_name_mapping()[name]).data.real.round()
-    swap = np.arange(16).reshape(4, 4).T.ravel()
-    return matrix[swap][:, swap] if downwards else matrix
+    return swapped(ideal_gate(name)) if downwards else ideal_gate(name)
 
 
 @dataclass

@@ -27,7 +27,7 @@ H2 = SparsePauliOp.from_list(
 
 @dataclass(frozen=True)
 class Problem:
-    """A circuit in rz, sx, x and cx, an observable, and values of shape (sets, parameters)."""
+    """A circuit on a line, an observable, and values of shape (sets, parameters)."""
 
     circuit: QuantumCircuit
     observable: SparsePauliOp

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import rustworkx
-from pauli_device import PauliDevice
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import InstructionProperties, Target
+from simulator.layer_noise import LayerNoiseDevice
 
 SYNTHETIC = ("uneven", "mis-scaling")
 #: The names of files in the folder of hardware data.
@@ -35,24 +35,24 @@ def _target(gate: str, rates: np.ndarray, pulse: np.ndarray) -> Target:
     return target
 
 
-def uniform(width: int, error: float, readout: float) -> PauliDevice:
+def uniform(width: int, error: float, readout: float) -> LayerNoiseDevice:
     """Return a cz line with depolarizing noise, and a tenth of it on each pulse."""
     rates = np.full((width - 1, 16), error / 15) * (np.arange(16) > 0)
     pulse = np.full(width, error / 30)
-    return PauliDevice(_target("cz", rates, pulse), rates, pulse, np.full((width, 2), readout))
+    return LayerNoiseDevice(_target("cz", rates, pulse), np.full((width, 2), readout), rates, pulse)
 
 
 def _readout(width: int) -> np.ndarray:
     return np.random.default_rng(width).uniform(0.7, 1.3, (width, 2)) * (0.01, 0.025)
 
 
-def uneven(width: int, error: float = 0.01) -> PauliDevice:
+def uneven(width: int, error: float = 0.01) -> LayerNoiseDevice:
     """Return a cz line whose gates differ by about 40%, each with its own mix of Paulis."""
     rng = np.random.default_rng(width)
     mix = np.pad(rng.dirichlet(np.ones(15), width - 1), ((0, 0), (1, 0)))
     rates = error * rng.lognormal(-0.08, 0.4, (width - 1, 1)) * mix
     pulse = error / 100 * rng.lognormal(0, 0.4, width)
-    return PauliDevice(_target("cz", rates, pulse), rates, pulse, _readout(width))
+    return LayerNoiseDevice(_target("cz", rates, pulse), _readout(width), rates, pulse)
 
 
 def _best_chain(errors: dict[tuple[int, ...], float], width: int) -> list[int]:
@@ -64,7 +64,7 @@ def _best_chain(errors: dict[tuple[int, ...], float], width: int) -> list[int]:
     return min(chains, key=lambda c: sum(errors[min(bond), max(bond)] for bond in pairwise(c)))
 
 
-def learned(path: Path, width: int) -> PauliDevice:
+def learned(path: Path, width: int) -> LayerNoiseDevice:
     """Return the best chain of a device whose layers' noise was learned. Its readout is synthetic.
 
     A gate has the rates on its own qubits in the layer that holds it. Idle noise and crosstalk are
@@ -93,17 +93,17 @@ def learned(path: Path, width: int) -> PauliDevice:
 
     bonds = list(pairwise(chain))
     pulse = np.zeros(width)  # The learned rates include a layer's one-qubit gates.
-    return PauliDevice(
+    return LayerNoiseDevice(
         _target("ecr", along_chain(gate), pulse),
+        _readout(width),
         along_chain(gate),
         pulse,
-        _readout(width),
         idle=np.array([mean.get((qubit,), median) for qubit in chain]),
         crosstalk=along_chain(mean),
     )
 
 
-def device(name: str, width: int, hardware: Path | None = None) -> PauliDevice:
+def device(name: str, width: int, hardware: Path | None = None) -> LayerNoiseDevice:
     """Return a device of `SYNTHETIC`, or of `LEARNED` from the folder `hardware`."""
     if name == "uneven":
         return uneven(width)

@@ -10,8 +10,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from devices import line_target
-from pauli_devices import uniform
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, pauli_twirl_2q_gates
 from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSampler
@@ -22,9 +20,11 @@ from qiskit_ibm_runtime.executor_estimator.prepare import prepare as prepare_est
 from qiskit_ibm_runtime.executor_sampler.prepare import prepare as prepare_sampler
 from qiskit_ibm_runtime.options_models import EstimatorOptions, SamplerOptions
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
-from simulator import DeviceBackend
-from wide_circuits import kicked_ising
+from simulator.primitives import DeviceBackend
 
+from cases.gate_devices import line_target
+from cases.layer_devices import uniform
+from cases.wide_circuits import kicked_ising
 from qiskit_iczne import AppendInverse, FoldGates, ICZNEEstimator, TwirlGates
 
 Figures = dict[str, float]

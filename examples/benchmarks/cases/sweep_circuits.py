@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from circuits import bricks
-from deep_circuits import exchange
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
+
+from cases.deep_circuits import exchange
+from cases.small_circuits import bricks
 
 #: A circuit, its observable, and the ends of the sweep.
 Sweep = tuple[QuantumCircuit, SparsePauliOp, tuple[float, float]]

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[3]
+RESULTS = ROOT / "examples" / "benchmarks" / "results"
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -37,15 +38,29 @@ def output(quick: bool) -> Path:
     return scratch() if quick else ROOT / "docs" / "plots"
 
 
+def results_folder(quick: bool) -> Path:
+    """Return the folder for scores, and for tables too long for the manual."""
+    return scratch() if quick else RESULTS
+
+
 def spread(
-    work: Callable[[Any], Any], items: Sequence[Any], processes: int, label: str
+    work: Callable[[Any], Any],
+    items: Sequence[Any],
+    processes: int,
+    label: str,
+    *,
+    fresh: bool = False,
 ) -> Iterator[Any]:
-    """Map `work` over `items` in single-threaded processes, and yield each result as it comes."""
-    if processes == 1:
+    """Map `work` over `items` in single-threaded processes, and yield each result as it comes.
+
+    If `fresh`, each item gets a new process, so that no cache helps it.
+    """
+    if processes == 1 and not fresh:
         yield from map(work, tqdm(items, label))
         return
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with multiprocessing.get_context("spawn").Pool(processes) as pool:
+    context = multiprocessing.get_context("spawn")
+    with context.Pool(processes, maxtasksperchild=1 if fresh else None) as pool:
         yield from tqdm(pool.imap(work, items), label, total=len(items))
 
 
@@ -56,14 +71,18 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def publish(name: str, text: str, quick: bool) -> None:
-    """Print a table, and after a full run put it between its markers in the docs."""
+    """Print a table, and after a full run put it between its markers, wherever those are."""
     print(text)
     if quick:
         return
     start, end = f"<!-- table: {name} -->\n", "<!-- end of table -->"
-    (page,) = (p for p in (ROOT / "docs").glob("*.md") if start in p.read_text(encoding="utf-8"))
-    before, rest = page.read_text(encoding="utf-8").split(start)
-    page.write_text(f"{before}{start}\n{text}\n{rest[rest.index(end) :]}", encoding="utf-8")
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md"), *RESULTS.glob("*.md")]
+    found = [page for page in pages if start in page.read_text(encoding="utf-8")]
+    if not found:
+        raise ValueError(f"No page has a place for the table {name!r}.")
+    for page in found:
+        before, rest = page.read_text(encoding="utf-8").split(start)
+        page.write_text(f"{before}{start}\n{text}\n{rest[rest.index(end) :]}", encoding="utf-8")
 
 
 def rms(values: Any) -> float:

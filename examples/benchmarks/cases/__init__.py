@@ -1,0 +1,1 @@
+"""The circuits and devices that the benchmarks run."""

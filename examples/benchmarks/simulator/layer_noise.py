@@ -1,0 +1,125 @@
+"""A device with Pauli noise in each layer, fast enough for deep and wide circuits.
+
+Each circuit is simulated once for all its twirls (see frames.py): exactly, in parts that no gate
+joins, or with Stim if it is wide and Clifford.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from .device import Device
+from .frames import Schedule, transfer_matrices
+from .noisy_layers import ANTICOMMUTE, ANTICOMMUTE_PAIRS, NoisyLayer, evolve, stim_circuit
+from .pauli_vectors import draw_bits, probabilities
+
+_MAX_EXACT_QUBITS = 10
+#: Draws so many shots of one circuit, without readout error: shape (shots, qubits).
+Source = Callable[[int, np.random.Generator], np.ndarray]
+
+
+class _Program(Schedule):
+    """A schedule, and its simulations so far: a row's unitaries and scale, and its `Source`."""
+
+    def __init__(self, circuit: QuantumCircuit) -> None:
+        super().__init__(circuit)
+        self.simulated: list[tuple[np.ndarray, float, Source]] = []
+
+
+@dataclass
+class LayerNoiseDevice(Device):
+    """A device whose noise acts before each layer of gates, and is given as Lindblad rates.
+
+    Attributes:
+        gate: Shape (qubits - 1, 16): each pair's rates in a layer in which it has a gate.
+        pulse: Shape (qubits,): the rate of each of X, Y and Z after an sx or x.
+        idle: Shape (qubits, 4): each qubit's rates in a layer that it sits out.
+        crosstalk: Shape (qubits - 1, 16): each pair's rates in every other layer.
+        growth: A pair's n gates in a row have n^growth times the noise of one.
+    """
+
+    gate: np.ndarray
+    pulse: np.ndarray
+    idle: np.ndarray | None = None
+    crosstalk: np.ndarray | None = None
+    growth: float = 1.0
+
+    def _read(self, circuit: QuantumCircuit) -> _Program:
+        return _Program(circuit)
+
+    def _outcomes(
+        self,
+        schedule: _Program,
+        values: np.ndarray,
+        shots: int,
+        rng: np.random.Generator,
+        scale: np.ndarray | None,
+    ) -> np.ndarray:
+        simulated = schedule.simulated
+        unitaries = schedule.unitaries(values)
+        scale = np.ones(len(values)) if scale is None else scale
+        bits = np.empty((len(values), shots, len(schedule.measured)), bool)
+        left, tried = np.arange(len(values)), 0
+        while len(left):
+            if tried == len(simulated):
+                reference, strength = unitaries[:, :, left[0]].copy(), scale[left[0]]
+                simulated.append((reference, strength, self._source(schedule, reference, strength)))
+            reference, strength, source = simulated[tried]
+            rows, flips = schedule.flips(unitaries, left[scale[left] == strength], reference)
+            if len(rows):
+                drawn = source(len(rows) * shots, rng)[:, schedule.measured]
+                bits[rows] = drawn.reshape(-1, *bits.shape[1:]) ^ flips[:, None]
+            left, tried = np.setdiff1d(left, rows), tried + 1
+        return bits
+
+    def exact_values(self, circuit: QuantumCircuit, scale: float = 1.0) -> np.ndarray:
+        """Return the value of every Pauli after a narrow, bound circuit, without readout error."""
+        schedule = Schedule(circuit)
+        runs = transfer_matrices(schedule.unitaries(np.zeros((1, 0)))[..., 0])
+        return evolve(list(self._noisy(schedule, runs, scale)), range(len(self.pulse)))
+
+    def _noisy(self, schedule: Schedule, runs: np.ndarray, scale: float) -> Iterator[NoisyLayer]:
+        width = len(self.pulse)
+        last: list[tuple[int, int]] = [(-1, 0)] * width  # Each qubit's latest pair, and how often.
+        for layer in schedule.layers:
+            turns = np.tile(np.eye(4), (width, 1, 1))
+            singles, pairs = np.zeros((width, 4)), np.zeros((width - 1, 16))
+            if layer.gates and self.idle is not None:
+                singles += self.idle
+            if layer.gates and self.crosstalk is not None:
+                pairs += self.crosstalk
+            for low in layer.gates:
+                again = last[low][0] == last[low + 1][0] == low
+                count = 1 + again * last[low][1]
+                last[low] = last[low + 1] = low, count
+                pairs[low] = self.gate[low] * (count**self.growth - (count - 1) ** self.growth)
+                singles[low : low + 2] = 0
+            qubits, numbers = list(layer.runs), list(layer.runs.values())
+            turns[qubits] = runs[numbers]
+            singles[qubits, 1:] += (self.pulse[qubits] * schedule.pulses[numbers])[:, None]
+            strength = scale if layer.gates else 1.0  # The last pulses belong to the measurement.
+            yield NoisyLayer(
+                layer,
+                turns,
+                np.exp(-2 * strength * singles @ ANTICOMMUTE),
+                np.exp(-2 * strength * pairs @ ANTICOMMUTE_PAIRS),
+            )
+
+    def _source(self, schedule: Schedule, unitaries: np.ndarray, scale: float) -> Source:
+        runs, width = transfer_matrices(unitaries), len(self.pulse)
+        layers = list(self._noisy(schedule, runs, scale))
+        if width > _MAX_EXACT_QUBITS and np.allclose(runs, runs.round(), atol=1e-3):
+            noisy = stim_circuit(layers)
+            return lambda shots, rng: noisy.compile_sampler(seed=rng.integers(2**63)).sample(shots)
+        joined = np.any([layer.pairs.min(axis=1) < 1 for layer in layers], axis=0)
+        joined[[low for layer in schedule.layers for low in layer.gates]] = True
+        parts = [range(*ends) for ends in pairwise([0, *np.flatnonzero(~joined) + 1, width])]
+        if max(map(len, parts)) > _MAX_EXACT_QUBITS:
+            raise ValueError("The circuit is too wide to simulate, and not Clifford.")
+        chances = [probabilities(evolve(layers, part)[None], len(part))[0] for part in parts]
+        return lambda shots, rng: np.hstack([draw_bits(part, shots, rng) for part in chances])
