@@ -15,7 +15,14 @@ from qiskit import QuantumCircuit
 
 from .device import Device
 from .frames import Schedule, transfer_matrices
-from .noisy_layers import ANTICOMMUTE, ANTICOMMUTE_PAIRS, NoisyLayer, evolve, stim_circuit
+from .noisy_layers import (
+    ANTICOMMUTE,
+    ANTICOMMUTE_PAIRS,
+    LayerNoise,
+    NoisyLayer,
+    evolve,
+    stim_circuit,
+)
 from .pauli_vectors import draw_bits, probabilities
 
 _MAX_EXACT_QUBITS = 10
@@ -24,11 +31,17 @@ Source = Callable[[int, np.random.Generator], np.ndarray]
 
 
 class _Program(Schedule):
-    """A schedule, and its simulations so far: a row's unitaries and scale, and its `Source`."""
+    """A schedule, and what is known of it so far.
+
+    Attributes:
+        simulated: A row's unitaries and scale, and its `Source`.
+        noise: That of each layer, by scale.
+    """
 
     def __init__(self, circuit: QuantumCircuit) -> None:
         super().__init__(circuit)
         self.simulated: list[tuple[np.ndarray, float, Source]] = []
+        self.noise: dict[float, list[LayerNoise]] = {}
 
 
 @dataclass
@@ -68,9 +81,15 @@ class LayerNoiseDevice(Device):
         while len(left):
             if tried == len(simulated):
                 reference, strength = unitaries[:, :, left[0]].copy(), scale[left[0]]
-                simulated.append((reference, strength, self._source(schedule, reference, strength)))
-            reference, strength, source = simulated[tried]
-            rows, flips = schedule.flips(unitaries, left[scale[left] == strength], reference)
+                source = self._source(schedule, reference, strength)
+                simulated.append((reference, strength, source))
+                rows, flips = schedule.flips(
+                    unitaries, left[scale[left] == strength][1:], reference
+                )
+                rows, flips = np.r_[left[0], rows], np.pad(flips, [(1, 0), (0, 0)])
+            else:
+                reference, strength, source = simulated[tried]
+                rows, flips = schedule.flips(unitaries, left[scale[left] == strength], reference)
             if len(rows):
                 drawn = source(len(rows) * shots, rng)[:, schedule.measured]
                 bits[rows] = drawn.reshape(-1, *bits.shape[1:]) ^ flips[:, None]
@@ -79,15 +98,22 @@ class LayerNoiseDevice(Device):
 
     def exact_values(self, circuit: QuantumCircuit, scale: float = 1.0) -> np.ndarray:
         """Return the value of every Pauli after a narrow, bound circuit, without readout error."""
-        schedule = Schedule(circuit)
+        schedule = _Program(circuit)
         runs = transfer_matrices(schedule.unitaries(np.zeros((1, 0)))[..., 0])
-        return evolve(list(self._noisy(schedule, runs, scale)), range(len(self.pulse)))
+        return evolve(self._noisy(schedule, runs, scale), range(len(self.pulse)))
 
-    def _noisy(self, schedule: Schedule, runs: np.ndarray, scale: float) -> Iterator[NoisyLayer]:
+    def _noisy(self, schedule: _Program, runs: np.ndarray, scale: float) -> list[NoisyLayer]:
+        if scale not in schedule.noise:
+            schedule.noise[scale] = list(self._noise(schedule, scale))
+        turns = np.tile(np.eye(4), (len(schedule.layers), len(self.pulse), 1, 1))
+        for layer, of_layer in zip(schedule.layers, turns, strict=True):
+            of_layer[list(layer.runs)] = runs[list(layer.runs.values())]
+        return list(map(NoisyLayer, schedule.noise[scale], turns))
+
+    def _noise(self, schedule: Schedule, scale: float) -> Iterator[LayerNoise]:
         width = len(self.pulse)
         last: list[tuple[int, int]] = [(-1, 0)] * width  # Each qubit's latest pair, and how often.
         for layer in schedule.layers:
-            turns = np.tile(np.eye(4), (width, 1, 1))
             singles, pairs = np.zeros((width, 4)), np.zeros((width - 1, 16))
             if layer.gates and self.idle is not None:
                 singles += self.idle
@@ -100,23 +126,21 @@ class LayerNoiseDevice(Device):
                 pairs[low] = self.gate[low] * (count**self.growth - (count - 1) ** self.growth)
                 singles[low : low + 2] = 0
             qubits, numbers = list(layer.runs), list(layer.runs.values())
-            turns[qubits] = runs[numbers]
             singles[qubits, 1:] += (self.pulse[qubits] * schedule.pulses[numbers])[:, None]
             strength = scale if layer.gates else 1.0  # The last pulses belong to the measurement.
-            yield NoisyLayer(
+            yield LayerNoise(
                 layer,
-                turns,
                 np.exp(-2 * strength * singles @ ANTICOMMUTE),
                 np.exp(-2 * strength * pairs @ ANTICOMMUTE_PAIRS),
             )
 
-    def _source(self, schedule: Schedule, unitaries: np.ndarray, scale: float) -> Source:
+    def _source(self, schedule: _Program, unitaries: np.ndarray, scale: float) -> Source:
         runs, width = transfer_matrices(unitaries), len(self.pulse)
-        layers = list(self._noisy(schedule, runs, scale))
+        layers = self._noisy(schedule, runs, scale)
         if width > _MAX_EXACT_QUBITS and np.allclose(runs, runs.round(), atol=1e-3):
             noisy = stim_circuit(layers)
             return lambda shots, rng: noisy.compile_sampler(seed=rng.integers(2**63)).sample(shots)
-        joined = np.any([layer.pairs.min(axis=1) < 1 for layer in layers], axis=0)
+        joined = np.any([layer.noise.noisy_pairs for layer in layers], axis=0)
         joined[[low for layer in schedule.layers for low in layer.gates]] = True
         parts = [range(*ends) for ends in pairwise([0, *np.flatnonzero(~joined) + 1, width])]
         if max(map(len, parts)) > _MAX_EXACT_QUBITS:
