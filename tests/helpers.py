@@ -1,11 +1,12 @@
 """Circuits and devices that several test modules share."""
 
+import json
 from functools import cache
 from itertools import pairwise
 
-import circuits
-import devices
 import numpy as np
+import pytest
+from cases import gate_devices, small_circuits
 from qiskit import QuantumCircuit
 from qiskit.circuit import Measure, Parameter
 from qiskit.circuit.library import get_standard_gate_name_mapping
@@ -17,10 +18,12 @@ from qiskit.primitives import (
     SamplerPubResult,
     StatevectorSampler,
 )
+from qiskit.quantum_info import Operator
 from qiskit.transpiler import Target
-from simulator import DeviceSampler, finished
+from qiskit_aer import AerSimulator
+from simulator.primitives import DeviceSampler, finished
 
-from qiskit_iczne import ICZNEEstimator
+from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEJobError
 
 GATE_SETS = {
     "cx": ("rz", "sx", "x", "cx"),
@@ -67,10 +70,24 @@ def bind(circuit, value=0.83):
 
 
 def assert_native(circuit, target):
-    for item in circuit.data:
-        if item.name != "barrier":
-            qubits = tuple(circuit.find_bit(q).index for q in item.qubits)
-            assert target.instruction_supported(item.name, qubits, parameters=item.params), item
+    index = {qubit: i for i, qubit in enumerate(circuit.qubits)}
+    for name, qubits, *angles in {(i.name, i.qubits, *i.params) for i in circuit.data}:
+        if name != "barrier":
+            places = tuple(map(index.get, qubits))
+            assert target.instruction_supported(name, places, parameters=angles), (name, places)
+
+
+def unitary(circuit):
+    """The `Operator` of a circuit without its measurements, several times as fast."""
+    width, index = circuit.num_qubits, {qubit: i for i, qubit in enumerate(circuit.qubits)}
+    product = np.eye(2**width) * np.exp(1j * float(circuit.global_phase))
+    for item in (item for item in circuit.data if item.name not in ("barrier", "measure")):
+        low, *others = qubits = [index[qubit] for qubit in item.qubits]
+        if item.matrix is not None and others in ([], [low + 1]):
+            product = item.matrix @ product.reshape(-1, 2 ** len(qubits), 2 ** (low + width))
+        else:
+            product = Operator(product.reshape(2**width, -1)).compose(item.operation, qubits).data
+    return Operator(product.reshape(2**width, -1))
 
 
 def bell():
@@ -117,18 +134,28 @@ def estimate(mode, circuit, observables, values=None, *, precision=None, target=
     return estimator.run([(circuit, observables, values)], precision=precision).result()[0]
 
 
+_synthetic = cache(gate_devices.synthetic)
+
+
 def noisy(width, error=0.01, kind="depolarizing", seed=0, burst=None):
     """A fast sampler on one of the benchmark's synthetic devices."""
-    return DeviceSampler(devices.synthetic(kind, width, error), seed, burst)
+    return DeviceSampler(_synthetic(kind, width, error), seed, burst)
+
+
+@cache
+def _native_problem(family):
+    problem = small_circuits.problem(family)
+    target = gate_devices.line_target(problem.circuit.num_qubits)
+    return problem, gate_devices.translate(problem.circuit, target), problem.exact
 
 
 def on_device(family, kind="depolarizing", error=0.01, seed=0, burst=None, **options):
     """An estimator, a PUB and its exact values, for one of the benchmark's circuits."""
-    problem = circuits.problem(family)
+    problem, circuit, exact = _native_problem(family)
     sampler = noisy(problem.circuit.num_qubits, error, kind, seed, burst)
     target = sampler.device.target
-    pub = (devices.translate(problem.circuit, target), problem.observable, problem.values)
-    return ICZNEEstimator(sampler, {"seed": seed, **options}, target=target), pub, problem.exact
+    pub = (circuit.copy(), problem.observable, problem.values)
+    return ICZNEEstimator(sampler, {"seed": seed, **options}, target=target), pub, exact
 
 
 def by_template(experiment):
@@ -174,3 +201,28 @@ class Scripted(BaseSamplerV2):
             data = DataBin(meas=BitArray.from_bool_array(bits, order="little"), shape=pub.shape)
             results.append(SamplerPubResult(data))
         return finished(PrimitiveResult(results))
+
+
+def assert_same(first, second):
+    for a, b in zip(first, second, strict=True):
+        assert a.metadata == b.metadata
+        assert list(a.data) == list(b.data)
+        for name in a.data:
+            np.testing.assert_array_equal(a.data[name], b.data[name], strict=True)
+
+
+def assert_fixtures_open(folder, version):
+    """A finished run keeps its values and is refitted, and an unfinished one resumes."""
+    expected = json.loads((folder / f"finished-v{version}.json").read_text())
+    job = ICZNEJob.load(folder / f"finished-v{version}.iczne")
+    assert [result.data.evs.tolist() for result in job.result()] == expected["evs"]
+    for method in ("auto", "fidelity"):
+        for result, exact in zip(job.reanalyze(method), expected["exact"], strict=True):
+            assert_close(result.data, exact)
+    unfinished = ICZNEJob.load(folder / f"unfinished-v{version}.iczne")
+    with pytest.raises(ICZNEJobError, match="resume"):
+        unfinished.result()
+    for result, exact in zip(
+        unfinished.resume(AerSimulator()).result(), expected["exact"], strict=True
+    ):
+        assert_close(result.data, exact)

@@ -137,6 +137,7 @@ NOISY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NOISY)
 @settings(max_examples=2)
 @given(seed=st.integers(0, 10**6))

@@ -19,6 +19,7 @@ os.environ |= {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTE
 ray = pytest.importorskip("ray")
 
 
+@pytest.mark.slow
 def test_on_two_workers(monkeypatch, tmp_path):
     circuit = isa_bell()
     circuit.rz(Parameter("a"), 0)

@@ -1,8 +1,8 @@
 """Mid-circuit measurement, reset and if, against exact density matrices."""
 
-import dynamic_circuits
 import numpy as np
 import pytest
+from cases import dynamic_circuits
 from exact import exact_value
 from helpers import Spy, assert_close, codes, estimate
 from hypothesis import given, settings
@@ -87,6 +87,7 @@ def test_the_exact_values_are_the_closed_forms():
         assert exact_value(dynamic_circuits.teleportation(), label) == pytest.approx(value)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 10**6))
 def test_the_passes_keep_what_a_circuit_does(seed):
@@ -116,6 +117,7 @@ def test_without_noise_every_factor_gives_the_exact_value(seed, method):
     assert np.all(np.abs(data.evs_noise_factors.T - exact) < 5 * data.stds_noise_factors.T + 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "standard"])
 def test_gate_noise_is_removed_from_a_teleportation(method):
     circuit = native(dynamic_circuits.teleportation(2))
@@ -140,6 +142,7 @@ def test_gate_noise_within_a_branch_is_amplified():
     assert data.stds < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [None, device(readout=0.04)])
 def test_a_misread_bit_is_in_the_bar_of_the_terms_that_rest_on_it(target):
     circuit = QuantumCircuit(3, 1)

@@ -4,15 +4,15 @@ import warnings
 
 import numpy as np
 import pytest
+from cases.layer_devices import uniform
 from helpers import Scripted, assert_close, bell, chain, codes, estimate, isa_bell, noisy, on_device
-from pauli_devices import uniform
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeManilaV2, FakeSherbrooke
-from simulator import DeviceSampler
+from simulator.primitives import DeviceSampler
 
 from qiskit_iczne import ICZNEEstimator, ICZNEWarning
 
@@ -54,6 +54,7 @@ def test_final_measurements_and_unused_registers(registers):
     )
 
 
+@pytest.mark.slow
 def test_delays_keep_their_noise_and_the_default_method_mitigates_it():
     circuit = QuantumCircuit(5)
     circuit.rz(np.pi / 2, 0)
@@ -89,6 +90,7 @@ def test_noiseless_backend(method):
     assert data.reliable
 
 
+@pytest.mark.slow
 @every_method
 def test_100_shots_on_a_value_near_zero(method):
     estimator = ICZNEEstimator(noisy(2), {"method": method, "default_shots": 100})
@@ -120,6 +122,7 @@ def test_so_deep_that_nothing_is_left(method):
     assert np.isfinite(result.data.evs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("twirls", [1, 2, 16])
 @pytest.mark.parametrize("method", ["auto", "fidelity"])
 def test_stds_match_the_scatter(method, twirls):
@@ -129,7 +132,9 @@ def test_stds_match_the_scatter(method, twirls):
         for estimator.options.seed in range(60):
             runs.append(estimator.run([pub]).result()[0].data)
     ratio = np.mean([run.stds for run in runs]) / np.std([run.evs for run in runs], ddof=1)
-    assert 0.72 < ratio < 1.5  # The scatter of 60 runs is itself uncertain by 9%.
+    # The scatter of 60 runs is uncertain by 9%. The default's bar also holds what its model leaves
+    # open, which here makes it a third wider than the scatter.
+    assert 0.72 < ratio < (1.7 if method == "auto" else 1.5)
 
 
 @every_method

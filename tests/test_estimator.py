@@ -26,6 +26,7 @@ def rotated():
     return circuit
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     gate_set=st.sampled_from(sorted(GATE_SETS)),

@@ -42,6 +42,7 @@ def assert_mitigated(values):
     return abs(mitigated - exact), abs(values["unmitigated"][0] - exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", ["quickstart.py", "vqe_h2.py"])
 def test_scripts_beat_no_mitigation(script, capsys):
     runpy.run_path(str(ROOT / "examples" / script))
@@ -96,6 +97,7 @@ def test_bad_files(tmp_path, text, label, message):
         mitigate_qasm.main([str(tmp_path / "bad.qasm"), "--observable", label])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Some values.*\\n.*mid-circuit measurements")
 @pytest.mark.parametrize("path", sorted(SHARED.glob("*.qasm")), ids=lambda path: path.stem)
 def test_public_circuits(path, capsys):

@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from deep_circuits import quench
-from devices import translate
+from cases.deep_circuits import quench
+from cases.gate_devices import translate
+from cases.layer_devices import uneven, uniform
+from cases.wide_circuits import ghz
 from helpers import assert_close, codes, estimate, noisy
-from pauli_devices import uneven, uniform
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
-from simulator import DeviceSampler
-from wide_circuits import ghz
+from simulator.primitives import DeviceSampler
 
 from qiskit_iczne import ICZNEWarning
 
@@ -31,6 +31,7 @@ def exact_values(circuit, observables):
     return np.array([state.expectation_value(observable).real for observable in observables])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qiskit_iczne.ICZNEWarning")
 def test_a_ghz_state_on_100_qubits():
     circuit, observables, _ = ghz(100)
@@ -55,6 +56,7 @@ def test_pulses_between_barriers(entangled, noisy_gates):
     assert_close(data, 1, 2.5)
 
 
+@pytest.mark.slow
 def test_a_long_delay():
     circuit = QuantumCircuit(5)
     circuit.x(0)
@@ -78,6 +80,7 @@ def test_waiting_qubits_and_folds_that_overshoot(change):
     assert_close(data, exact, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [0.012, 0.05])
 def test_a_signal_that_is_nearly_or_wholly_lost_stays_in_range(error):
     circuit, observables = quench(20, 5)
@@ -99,6 +102,7 @@ def sweep(precision, seed):
     )
 
 
+@pytest.mark.slow
 def test_few_shots_are_no_worse_than_factor_1():
     ours, plain = [], []
     for seed in range(4):

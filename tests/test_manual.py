@@ -14,6 +14,7 @@ PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted((ROOT / "docs").g
 ELSEWHERE = ("docs/serverless.md", "docs/ray.md")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page not in ELSEWHERE])
 def test_its_code_runs_without_a_warning_of_ours(page, tmp_path, monkeypatch):
     server = Server()

@@ -127,6 +127,7 @@ def test_a_gate_set_that_is_not_universal_is_refused():
         estimate(CountsOnly(target_of(gates.HGate(), gates.CXGate())), bell(), "ZZ")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:qiskit_braket_provider")
 def test_a_vendors_real_provider():
     backend = pytest.importorskip("qiskit_braket_provider").BraketLocalBackend()
@@ -253,6 +254,7 @@ def test_a_matrix_product_state_is_wider_than_its_target_says():
     assert estimate(simulator, ghz(70), label, **options).data.evs == 1
 
 
+@pytest.mark.slow
 def test_a_circuit_too_wide_to_simulate_says_what_can_hold_it():
     backend = FakeFez()
     isa = transpile(ghz(45), backend, optimization_level=1, seed_transpiler=0)

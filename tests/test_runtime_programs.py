@@ -125,6 +125,7 @@ def vqe_with_decoupling(estimator_class):
     return found, exact, 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator_class", [RuntimeEstimator, ICZNEEstimator])
 @pytest.mark.parametrize(
     ("program", "notices"),

@@ -24,6 +24,7 @@ def test_a_burst_is_reported_and_can_be_left_out(method, start, end):
     assert_close(dropped.data, exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "kind", "shots"),
     [("grover", "depolarizing", None), ("grover", "coherent", None), ("ghz", "biased", 60_000)],

@@ -1,15 +1,14 @@
 """The default method on noise with closed forms, and on the benchmark's simulated devices."""
 
-import circuits
-import laptop_cases
 import numpy as np
 import pytest
+from cases import laptop_cases, small_circuits
+from cases.layer_devices import uniform
+from cases.wide_circuits import kicked_ising
 from helpers import Scripted, assert_close, chain, codes, estimate, on_device
-from pauli_devices import uniform
 from qiskit.quantum_info import Clifford, SparsePauliOp, Statevector
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
-from simulator import DeviceSampler
-from wide_circuits import kicked_ising
+from simulator.primitives import DeviceSampler
 
 from qiskit_iczne import ICZNEWarning
 from qiskit_iczne.analysis import results
@@ -76,6 +75,7 @@ def test_doubtful_values_are_flagged_with_one_warning(values, levels, code):
     assert caught[0].filename.endswith("helpers.py")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["depolarizing", "coherent", "unamplified"])
 def test_error_bars_cover_the_exact_value(kind):
     scores = []
@@ -90,11 +90,12 @@ def test_error_bars_cover_the_exact_value(kind):
 def test_a_sweep_through_zero():
     estimator, pub, exact = on_device("sweep", total_shots=30_000)
     data = estimator.run([pub]).result()[0].data
-    assert circuits.problem("sweep").exact.min() < 0 < exact.max()
+    assert small_circuits.problem("sweep").exact.min() < 0 < exact.max()
     assert data.stds.max() < 0.03
     assert_close(data, exact)
 
 
+@pytest.mark.slow
 def test_a_wide_circuit_whose_p0_is_gone():
     circuit, device = kicked_ising(60, 6), uniform(60, 0.005, 0.01)
     stabilizers = SparsePauliOp(Clifford(circuit).to_labels(mode="S")) / 60
@@ -106,6 +107,7 @@ def test_a_wide_circuit_whose_p0_is_gone():
     assert_close(data, 1)
 
 
+@pytest.mark.slow
 def test_a_heavy_term_that_has_vanished_is_not_called_zero():
     circuit, device = kicked_ising(30, 14), uniform(30, 0.015, 0.0)
     heaviest = max(Clifford(circuit).to_labels(mode="S"), key=lambda label: -label.count("I"))
@@ -130,6 +132,7 @@ def test_one_pub_that_cannot_be_fitted_spoils_nothing(monkeypatch):
     assert_close(job.reanalyze()[0].data, 1)
 
 
+@pytest.mark.slow
 def test_a_rotation_that_noise_freezes_is_covered():
     """Noise holds ⟨Z⟩ of qubit 0 up against its rotations: 0.07 becomes 0.14, and then 0.25."""
     circuit = laptop_cases.ladder(3, 20)

@@ -6,18 +6,18 @@ from functools import reduce
 
 import numpy as np
 import pytest
+from cases.layer_devices import uniform
+from cases.wide_circuits import kicked_ising
 from helpers import Spy, assert_close, bell, codes, estimate, isa_bell, noisy
-from pauli_devices import uniform
 from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSampler
-from simulator import DeviceSampler
-from wide_circuits import kicked_ising
+from simulator.primitives import DeviceSampler
 
 from qiskit_iczne import ICZNEEstimator, ICZNEWarning
-from qiskit_iczne.analysis import readout
+from qiskit_iczne.analysis.readout import calibration
 from qiskit_iczne.analysis.readout.calibration import Calibration
 from qiskit_iczne.analysis.readout.terms import TermReader
 
-needs_m3 = pytest.mark.skipif(not readout.has_m3(), reason="mthree is not installed")
+needs_m3 = pytest.mark.skipif(not calibration.has_m3(), reason="mthree is not installed")
 DIAGONALS = {0: [1, 1], 1: [1, -1], 5: [0, 1], 9: [1, 0]}
 
 
@@ -92,8 +92,8 @@ def test_auto_keeps_m3_to_where_it_is_unbiased_and_its_bias_is_flagged():
 
 def test_when_mthree_does_not_import(monkeypatch, request):
     monkeypatch.setitem(sys.modules, "mthree", None)
-    readout.has_m3.cache_clear()
-    request.addfinalizer(readout.has_m3.cache_clear)
+    calibration.has_m3.cache_clear()
+    request.addfinalizer(calibration.has_m3.cache_clear)
     assert estimate(noisy(2), isa_bell(2), "ZZ").metadata["readout"] == "tensored"
     with pytest.raises(ValueError, match="readout='tensored'"):
         estimate(noisy(2), isa_bell(2), "ZZ", readout="m3")
@@ -106,9 +106,10 @@ def test_both_the_value_and_p0_are_corrected():
     assert job.result()[0].data.p0 == pytest.approx(1, abs=0.01)
     with pytest.warns(ICZNEWarning, match="did not amplify"):
         raw = job.reanalyze(readout="none")[0].data
-    assert raw.p0 == pytest.approx(np.prod(sampler.device.readout[:, 0, 0]), abs=0.01)
+    assert raw.p0 == pytest.approx(np.prod(1 - sampler.device.readout[:, 0]), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_sampler_that_reuses_its_seed_gets_honest_error_bars():
     runs = [
         estimate(

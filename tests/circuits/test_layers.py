@@ -2,19 +2,18 @@
 
 from dataclasses import replace
 
-import devices
 import numpy as np
-import pauli_devices
 import pytest
+from cases import gate_devices, layer_devices
+from cases.layer_devices import uniform
+from cases.wide_circuits import kicked_ising
 from helpers import Spy, by_template, chain
 from hypothesis import given
 from hypothesis import strategies as st
-from pauli_devices import uniform
 from qiskit import QuantumCircuit
 from qiskit.converters import circuit_to_dag
 from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import Operator
-from wide_circuits import kicked_ising
 
 from qiskit_iczne import ICZNEEstimator
 from qiskit_iczne.circuits.layers import Layer, count_variants, share_folds
@@ -95,11 +94,11 @@ def test_the_own_inverse_runs_wherever_p0_can_be_seen():
 
 def test_a_folded_ecr_meets_the_errors_of_the_gate_itself():
     """Two CX in ECR gates, with errors that tell Y from Z: factor 3 is exactly three times them."""
-    device = replace(pauli_devices.uniform(2, 0.0, 0.0), target=devices.line_target(2, "ecr"))
+    device = replace(layer_devices.uniform(2, 0.0, 0.0), target=gate_devices.line_target(2, "ecr"))
     device.gate[0] = np.random.default_rng(0).uniform(0, 0.01, 16) * (np.arange(16) > 0)
     circuit = QuantumCircuit(2)
     circuit.rzz(0.4, 0, 1)
-    circuit = devices.translate(circuit, device.target)
+    circuit = gate_devices.translate(circuit, device.target)
     options = {"noise_factors": (1, 3), "twirl": False}
     estimator = ICZNEEstimator(StatevectorSampler(), options, target=device.target)
     pub = by_template(estimator.prepare([(circuit, "ZZ")]))["expectation", 3]

@@ -11,6 +11,7 @@ from helpers import (
     chain,
     one_way_line,
     random_native,
+    unitary,
 )
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
@@ -25,8 +26,9 @@ def gates(pub):
     return pub.circuit.num_nonlocal_gates()
 
 
-def rows(pub):
-    return [c.remove_final_measurements(False) for c in pub.parameter_values.bind_all(pub.circuit)]
+def rows(pub, count=None):
+    circuit = pub.circuit.remove_final_measurements(False)
+    return pub.parameter_values[:count].bind_all(circuit)
 
 
 @pytest.mark.parametrize("gate_set", GATE_SETS)
@@ -41,13 +43,14 @@ def test_every_row_is_native_and_has_the_right_unitary(gate_set, options):
     turned.h(1)
     turned.sdg(2)
     turned.h(2)
+    expected = Operator(turned)
     for (kind, _), pub in by_template(estimator.prepare([(circuit, "ZYXZ", values)])).items():
-        for row in rows(pub)[:3]:
+        for row in rows(pub, 3):
             assert_native(row, target)
             if kind in ("skeleton", "echo"):  # They start from, and undo, a random basis state.
-                assert abs(Operator(row).data[0, 0]) == pytest.approx(1)
+                assert abs(unitary(row).data[0, 0]) == pytest.approx(1)
             else:
-                assert Operator(row).equiv(np.eye(16) if kind == "inverted" else Operator(turned))
+                assert unitary(row).equiv(np.eye(16) if kind == "inverted" else expected)
 
 
 def paulis_before_gates(circuit):
@@ -55,7 +58,7 @@ def paulis_before_gates(circuit):
     prefix, frames = QuantumCircuit(circuit.num_qubits), []
     for item in circuit.data:
         if item.name == "cx":
-            frames.append(Operator(prefix))
+            frames.append(unitary(prefix))
         prefix.append(item.operation, [circuit.find_bit(q).index for q in item.qubits])
     return frames
 

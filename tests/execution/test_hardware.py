@@ -3,6 +3,7 @@
 import _thread
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -106,7 +107,10 @@ def test_a_fault_that_is_not_tried_again_loses_nothing(server, backend, method, 
 @pytest.mark.skipif(
     threading.current_thread() is not threading.main_thread(), reason="needs SIGINT"
 )
-def test_ctrl_c_loses_nothing(server, backend):
+def test_ctrl_c_loses_nothing(server, backend, request):
+    # A shell starts its background jobs with SIGINT ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     server.hold = True
     job = ICZNEEstimator(backend, SMALL).run([PUB])
     with pytest.raises(KeyboardInterrupt):  # noqa: PT012
@@ -198,6 +202,7 @@ print(ICZNEJob.load(sys.argv[1], Service(server)).result()[0].data.evs.tolist())
 """
 
 
+@pytest.mark.slow
 def test_a_queued_run_reattaches_from_another_process(server, backend, tmp_path):
     server.hold = True
     job, path = ICZNEEstimator(backend, SPLIT).run([PUB]), tmp_path / "run"

@@ -103,6 +103,7 @@ def sample(backend, circuit, rows, shots):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [1, 2000])  # Trajectories, and the density matrix.
 @pytest.mark.parametrize("device", [FakeLimaV2, lambda: GenericBackendV2(5, seed=1)])
 def test_the_noise_of_a_patch_is_that_of_the_whole_device(device, shots):
@@ -113,9 +114,8 @@ def test_the_noise_of_a_patch_is_that_of_the_whole_device(device, shots):
     measured = circuit.copy()
     measured.measure_active()
     whole = AerSimulator.from_backend(backend)
-    expected = (
-        whole.run(measured, shots=100_000, seed_simulator=0).result().get_counts()["111"] / 1e5
-    )
+    run = whole.run(measured, shots=100_000, seed_simulator=0, method="density_matrix")
+    expected = run.result().get_counts()["111"] / 1e5
     for source in (backend, whole):
         found = np.mean(sample(source, circuit, 2000 // shots, shots) == 7)
         assert found == pytest.approx(expected, abs=4.5 * np.sqrt(expected * (1 - expected) / 2000))

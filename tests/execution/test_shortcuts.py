@@ -91,6 +91,7 @@ def ladder():
     return circuit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("error", "most"), [(BIASED, 1), (DAMPING, 8), (COHERENT, 10**6)])
 def test_repeated_twirls_add_little_to_the_shot_noise(simulated, error, most):
     noise, circuit, shifts = model(error), ladder(), []
@@ -147,6 +148,7 @@ def test_merged_runs_leave_the_same_state(pulse, clifford):
     np.testing.assert_allclose(found.data, state(circuit, noise.model).data, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["stabilizer", "matrix_product_state", "automatic"])
 def test_a_wide_circuit_meets_its_noise(method):
     circuit = QuantumCircuit(12)
@@ -165,7 +167,7 @@ def test_a_run_that_moves_to_another_simulator_is_twirled_in_full(simulated):
     job.result()
     run = job._run
     run.result, run.run_data.bits = None, {}
-    run.parts[0].job = run.parts[0].job_id = None
+    run.sampler_jobs[0].job = run.sampler_jobs[0].job_id = None
     simulated.clear()
     job.resume(AerSimulator(noise_model=model(COHERENT))).result()
     assert max(len(rows) for circuit, rows, _ in simulated if "cx" in circuit.count_ops()) > 10

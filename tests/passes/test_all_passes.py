@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import GATE_SETS, assert_native, bell, bind, one_way_line, random_native
+from helpers import GATE_SETS, assert_native, bell, bind, one_way_line, random_native, unitary
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Gate, Parameter
 from qiskit.circuit.library import CSXGate, DCXGate, UnitaryGate, iSwapGate
@@ -36,19 +36,19 @@ def test_unitary_and_global_phase_are_kept(gate_set, free, with_target):
     for seed in range(3):
         circuit = random_native(gate_set, seed, free=free)
         fold, twirl, inverse = each_pass(target, seed)
-        unitary, identity = Operator(bind(circuit)), Operator(np.eye(16))
+        whole, identity = Operator(bind(circuit)), Operator(np.eye(16))
         for passes, expected in [
-            ([fold], unitary),
-            ([twirl], unitary),
-            ([fold, twirl], unitary),
-            ([twirl, fold], unitary),
+            ([fold], whole),
+            ([twirl], whole),
+            ([fold, twirl], whole),
+            ([twirl, fold], whole),
             ([inverse], identity),
             ([fold, inverse, twirl], identity),
         ]:
-            result = PassManager(passes).run(circuit)
-            assert Operator(bind(result)) == expected
+            result = bind(PassManager(passes).run(circuit))
+            assert unitary(result) == expected
             if with_target:
-                assert_native(bind(result), target)
+                assert_native(result, target)
 
 
 def custom_gate(angle):

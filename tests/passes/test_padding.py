@@ -120,6 +120,7 @@ def test_an_unscheduled_circuit_keeps_a_delay_that_others_outlast():
     assert PassManager(TwirlGates(target=backend.target)).run(circuit).count_ops()["delay"] == 1
 
 
+@pytest.mark.slow
 def test_a_simulator_still_sees_the_idle_noise():
     backend, circuit = device(FakeManilaV2), QuantumCircuit(5)
     circuit.x(4)

@@ -42,6 +42,7 @@ def test_a_coherent_error_becomes_a_pauli_channel(gate):
     assert sorted(np.diag(twirled)) == pytest.approx([np.cos(ANGLE)] * 8 + [1] * 8)
 
 
+@pytest.mark.slow
 def test_neighbour_twirls_remove_crosstalk_that_plain_twirls_leave():
     circuit = QuantumCircuit(3)
     circuit.cx(0, 1)

@@ -2,17 +2,18 @@ import warnings
 
 import numpy as np
 import pytest
+from cases.layer_devices import uniform
+from cases.wide_circuits import kicked_ising
 from helpers import Spy, assert_close, bell, codes, estimate, noisy, on_device
-from pauli_devices import uniform
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
-from simulator import DeviceSampler
-from wide_circuits import kicked_ising
+from simulator.primitives import DeviceSampler
 
 from qiskit_iczne import ICZNEEstimator, ICZNEWarning
 from qiskit_iczne.data import CircuitKind, Z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["depolarizing", "unamplified"])
 def test_the_precision_is_delivered(kind):
     errors = []
@@ -25,6 +26,7 @@ def test_the_precision_is_delivered(kind):
     assert np.sqrt(np.mean(np.square(errors))) < 0.015 * (1 + 3 * 0.16)
 
 
+@pytest.mark.slow
 def test_strong_noise_that_was_not_reported_brings_in_smaller_factors():
     estimator, pub, exact = on_device("ising", error=0.05, adaptive=True, total_shots=10**6)
     result = estimator.run([pub], precision=0.05).result()[0]
@@ -32,6 +34,7 @@ def test_strong_noise_that_was_not_reported_brings_in_smaller_factors():
     assert_close(result.data, exact)
 
 
+@pytest.mark.slow
 def test_the_precision_is_reached_where_little_signal_is_left():
     circuit, device = kicked_ising(5, 24), uniform(5, 0.012, 0.01)
     options = {"adaptive": True, "total_shots": 10**6, "target": device.target}

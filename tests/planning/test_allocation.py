@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from deep_circuits import quench
-from devices import translate
+from cases.deep_circuits import quench
+from cases.gate_devices import translate
+from cases.layer_devices import uniform
 from helpers import Spy, by_template
-from pauli_devices import uniform
 
 from qiskit_iczne import ICZNEEstimator
 from qiskit_iczne.data import CircuitProfile

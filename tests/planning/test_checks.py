@@ -77,7 +77,7 @@ def test_bad_pubs(pub, message):
         ({"num_twirls": 10**9}, None, r"limits\.twirls"),
         ({"num_twirls": 40_000}, None, r"limits\.angles"),
         ({"total_shots": 3}, None, "total_shots=3"),
-        ({"method": "standard", "noise_factors": (1, 3)}, None, "three distinct"),
+        ({"method": "standard", "noise_factors": (1, 3)}, None, "as many distinct"),
         ({"method": "fidelity", "adaptive": True}, None, "method='auto'"),
     ],
 )

@@ -36,6 +36,7 @@ def test_pubs_on_the_same_qubits_share_one_calibration():
     assert experiment.calibration_shots == 2 * 4096
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     limit=st.sampled_from(

@@ -4,15 +4,15 @@ import copy
 from types import SimpleNamespace
 
 import numpy as np
-import pauli_devices
 import pytest
+from cases import layer_devices
 from helpers import BELL_PUB, assert_close, isa_bell
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp, random_pauli_list
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
-from simulator import DeviceSampler
+from simulator.primitives import DeviceSampler
 
 from qiskit_iczne import ICZNEEstimator, ICZNEJob
 from qiskit_iczne.analysis.noise.drift import has_drifted
@@ -38,7 +38,7 @@ def on(device, **options):
 
 
 def mis_scaling():
-    device = pauli_devices.uniform(2, 0.015, 0.02)
+    device = layer_devices.uniform(2, 0.015, 0.02)
     device.growth = 1.15
     return device
 
@@ -71,8 +71,9 @@ def overhead(jobs):
     return shared / sum(m["calibration_shots"] + m["total_shots"] for m in metadata)
 
 
+@pytest.mark.slow
 def test_fifty_steps_spend_a_twentieth_on_what_they_share(tmp_path):
-    jobs = steps(on(pauli_devices.uniform(2, 0.015, 0.02)), 50)
+    jobs = steps(on(layer_devices.uniform(2, 0.015, 0.02)), 50)
     assert overhead(jobs) <= 0.05
     scores = [
         (job.result()[0].data.evs + np.cos(0.01 * step)) / job.result()[0].data.stds
@@ -87,7 +88,7 @@ def test_fifty_steps_spend_a_twentieth_on_what_they_share(tmp_path):
 
 @pytest.mark.parametrize("part", ["readout", "gate"])
 def test_drift_is_measured_again_within_the_same_job(part):
-    device = pauli_devices.uniform(2, 0.01, 0.02)
+    device = layer_devices.uniform(2, 0.01, 0.02)
     estimator = on(device)
     assert [len(job.sampler_job_ids) for job in steps(estimator, 3)] == [1, 1, 1]
     setattr(device, part, 3 * getattr(device, part))
@@ -109,6 +110,7 @@ def calibration_history(errors, rng):
     )
 
 
+@pytest.mark.slow
 def test_checks_add_up_and_rarely_cry_wolf():
     rng, steady, worse = np.random.default_rng(0), [0.02] * 3, [0.02, 0.02, 0.04]
     assert sum(has_drifted(calibration_history([steady] * 9, rng), 3) for _ in range(150)) <= 4
@@ -135,6 +137,7 @@ def test_what_ends_the_reuse(monkeypatch):
     assert [reused(estimator, step) for step in (4, 5)] == [False, False]
 
 
+@pytest.mark.slow
 def test_a_seeded_program_repeats_and_a_new_noise_model_starts_afresh():
     simulator = AerSimulator()
 

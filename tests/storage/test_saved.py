@@ -8,27 +8,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import assert_close, bell, on_device
+from helpers import assert_close, assert_fixtures_open, assert_same, bell, on_device
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from qiskit.primitives import StatevectorSampler
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, depolarizing_error
 
-from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEJobError
+from qiskit_iczne import ICZNEEstimator, ICZNEJob
 from qiskit_iczne.execution.simulators import local
 from qiskit_iczne.storage.archive import MANIFEST
 
 DATA = Path(__file__).with_name("data")
 FINISHED, UNFINISHED = DATA / "finished-v2.iczne", DATA / "unfinished-v2.iczne"
-
-
-def assert_same(first, second):
-    for a, b in zip(first, second, strict=True):
-        assert a.metadata == b.metadata
-        assert list(a.data) == list(b.data)
-        for name in a.data:
-            np.testing.assert_array_equal(a.data[name], b.data[name], strict=True)
 
 
 @pytest.mark.parametrize(
@@ -64,21 +54,8 @@ def test_a_cancelled_simulation_resumes_to_the_same_values(monkeypatch):
     assert_same(job.resume().result(), estimator.run([(bell(), "ZI")]).result())
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_the_fixtures_of_each_format(version):
-    expected = json.loads((DATA / f"finished-v{version}.json").read_text())
-    job = ICZNEJob.load(DATA / f"finished-v{version}.iczne")
-    assert [result.data.evs.tolist() for result in job.result()] == expected["evs"]
-    for method in ("auto", "fidelity"):
-        for result, exact in zip(job.reanalyze(method), expected["exact"], strict=True):
-            assert_close(result.data, exact)
-    unfinished = ICZNEJob.load(DATA / f"unfinished-v{version}.iczne")
-    with pytest.raises(ICZNEJobError, match="resume"):
-        unfinished.result()
-    for result, exact in zip(
-        unfinished.resume(AerSimulator()).result(), expected["exact"], strict=True
-    ):
-        assert_close(result.data, exact)
+def test_the_fixtures_of_this_format():
+    assert_fixtures_open(DATA, version=2)
 
 
 def test_the_fixture_of_a_run_that_shares_reuses_and_is_dynamic():
@@ -87,26 +64,6 @@ def test_the_fixture_of_a_run_that_shares_reuses_and_is_dynamic():
         for result, exact in zip(results, [1, 1, np.cos(0.8)], strict=True):
             assert result.metadata["reused_shots"] > 0
             assert_close(result.data, exact)
-
-
-def test_an_adaptive_run_of_format_1_goes_on_and_is_saved_whole(tmp_path):
-    model = NoiseModel(["rz", "sx", "x", "cx"])
-    model.add_all_qubit_quantum_error(depolarizing_error(0.02, 2), "cx")
-    job = ICZNEJob.load(DATA / "adaptive-v1.iczne").resume(AerSimulator(noise_model=model))
-    data = job.result()[0].data
-    assert data.stds <= 0.02
-    assert_close(data, -1)
-    job.save(tmp_path / "run")
-    assert_same(ICZNEJob.load(tmp_path / "run").reanalyze(), job.result())
-
-
-def test_an_experiment_pickled_by_the_first_release():
-    experiment = pickle.loads((DATA / "experiment-v1.pickle").read_bytes())
-    results = (
-        StatevectorSampler(seed=np.random.default_rng(0)).run(experiment.sampler_pubs).result()
-    )
-    assert experiment.analyze(results)[0].data.evs == pytest.approx(-1, abs=1e-6)
-    assert f"shots: {experiment.total_shots:,}" in experiment.summary()
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):

@@ -1,11 +1,11 @@
 """Parameter sets inform each other's decay, as far as their data agree."""
 
 import numpy as np
-import pauli_devices
 import pytest
+from cases import layer_devices
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
-from simulator import DeviceSampler
+from simulator.primitives import DeviceSampler
 
 from qiskit_iczne import ICZNEEstimator
 from qiskit_iczne.analysis import constants
@@ -28,11 +28,12 @@ def turn(circuit, angle):
     circuit.rz(np.pi, 0)
 
 
-def test_a_sweep_through_zero_gains_from_its_crowd(monkeypatch):
+@pytest.mark.slow
+def test_a_sweep_through_zero_gains_from_its_pool(monkeypatch):
     circuit, angles = QuantumCircuit(2), np.linspace(0, np.pi, 24)
     turn(circuit, Parameter("a"))
     circuit.cz([0] * 16, [1] * 16)
-    job = run(circuit, pauli_devices.uniform(2, 0.02, 0.01), angles[:, None])
+    job = run(circuit, layer_devices.uniform(2, 0.02, 0.01), angles[:, None])
     together = job.result()[0].data
     monkeypatch.setattr(constants, "FEWEST_SETS", 100)
     monkeypatch.setattr(constants, "INDEPENDENT_TERMS", 100)
@@ -43,9 +44,10 @@ def test_a_sweep_through_zero_gains_from_its_crowd(monkeypatch):
     assert np.mean(np.abs(together.evs - np.cos(angles)) < 1.96 * together.stds) >= 0.83
 
 
+@pytest.mark.slow
 def test_an_outlier_keeps_its_own_rate():
     """Qubit 0 dephases. One set holds it along x while the gates run, and the others along z."""
-    device = pauli_devices.uniform(2, 0.004, 0.01)
+    device = layer_devices.uniform(2, 0.004, 0.01)
     device.gate[0, 3] += 0.012
     angle, circuit = Parameter("a"), QuantumCircuit(2)
     turn(circuit, angle)
@@ -57,8 +59,9 @@ def test_an_outlier_keeps_its_own_rate():
     assert abs(data.evs[-1] - 1) < 3 * data.stds[-1] < 0.25
 
 
+@pytest.mark.slow
 def test_the_error_of_what_is_shared_stays_in_each_bar():
-    circuit, device = QuantumCircuit(2), pauli_devices.uniform(2, 0.02, 0.05)
+    circuit, device = QuantumCircuit(2), layer_devices.uniform(2, 0.02, 0.05)
     turn(circuit, Parameter("a"))
     circuit.cz([0] * 16, [1] * 16)
     runs = [
