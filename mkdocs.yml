@@ -4,6 +4,7 @@ theme: readthedocs
 nav:
   - index.md
   - tutorial.md
+  - deciding.md
   - How to:
       - passes.md
       - hardware.md

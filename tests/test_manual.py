@@ -1,5 +1,6 @@
 """The code in the README and the docs runs. Serverless and Ray pages run in those tests."""
 
+import json
 import re
 
 import pytest
@@ -36,5 +37,11 @@ def test_every_public_name_and_reason_is_documented():
     assert {n for n in qiskit_iczne.__all__ if f"qiskit_iczne.{n}" not in reference} == {
         "__version__"
     }
-    results = (ROOT / "docs/results.md").read_text(encoding="utf-8")
-    assert [code for code in REASONS if f"`{code}`" not in results] == []
+    flags = (ROOT / "docs/deciding.md").read_text(encoding="utf-8")
+    assert [code for code in REASONS if f"`{code}`" not in flags] == []
+
+
+def test_the_notebook_has_the_code_of_the_tutorial():
+    cells = json.loads((ROOT / "examples/tutorial.ipynb").read_text(encoding="utf-8"))["cells"]
+    code = ["".join(cell["source"]) + "\n" for cell in cells if cell["cell_type"] == "code"]
+    assert code == blocks("docs/tutorial.md")
