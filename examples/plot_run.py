@@ -17,7 +17,8 @@ sys.path.insert(0, str(Path(__file__).with_name("benchmarks")))
 from cases import gate_devices, small_circuits
 from simulator.primitives import DeviceSampler
 
-grover, device = small_circuits.problem("grover"), gate_devices.device("unamplified", 3)
+grover = small_circuits.problem("grover")
+device = gate_devices.device("unamplified", 3)
 estimator = ICZNEEstimator(DeviceSampler(device, 1), {"seed": 1, "total_shots": 60_000})
 job = estimator.run([(grover.circuit, {"110": 1, "011": 1})])
 

@@ -105,7 +105,8 @@ def sample_on_ray(
     checker._tell(plan.notices)
     count = workers or max(int(ray.cluster_resources().get("CPU", 1)), 1)
     parts = [part.tolist() for part in np.array_split(np.arange(len(pubs)), count) if len(part)]
-    task, shared = ray.remote(max_retries=0)(_run_share), ray.put(estimator)
+    task = ray.remote(max_retries=0)(_run_share)
+    shared = ray.put(estimator)
     pending = [
         task.remote(shared, [pubs[i] for i in part], precision, part, _shares_of(plan, part))
         for part in parts

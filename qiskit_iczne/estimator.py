@@ -125,7 +125,8 @@ class ICZNEEstimator(BaseEstimatorV2):
         **more: Any,
     ) -> RunPlan:
         """Return the plan of a call. The further arguments are those of `make_plan`."""
-        mode, options = self._mode, in_own_terms(self._options)
+        mode = self._mode
+        options = in_own_terms(self._options)
         share = for_any_sampler or mode.simulate is None
         plan = make_plan(
             pubs, precision, mode.target, options, self._cache, mode.rules, share_jobs=share, **more

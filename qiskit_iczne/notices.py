@@ -16,7 +16,8 @@ from .planning.plan import RunPlan
 
 def option_notices(options: ICZNEOptions, mode: Mode) -> list[str]:
     """Return the notices for the options as the user set them."""
-    notices, lines = [], replaced(options.runtime_options)
+    notices = []
+    lines = replaced(options.runtime_options)
     noise = options.runtime_options.get("simulator.noise_model")
     if noise is not None and not isinstance(mode.simulate, AerRunner):
         lines.append("simulator.noise_model: it applies only on Aer and on fake backends.")

@@ -23,8 +23,10 @@ __all__ = ["DEPENDENCIES", "ENTRYPOINT", "assemble_working_dir", "main", "run_fu
 
 logger = logging.getLogger(__name__)
 
-#: The ``entrypoint`` and ``dependencies`` to give ``QiskitFunction``.
-ENTRYPOINT, DEPENDENCIES = "iczne_function.py", ["qiskit-aer", "mthree"]
+#: The ``entrypoint`` to give ``QiskitFunction``.
+ENTRYPOINT = "iczne_function.py"
+#: The ``dependencies`` to give it.
+DEPENDENCIES = ["qiskit-aer", "mthree"]
 _SCRIPT = '''"""The entry point of the IC-ZNE function."""
 
 from qiskit_iczne.serverless import main
@@ -45,7 +47,8 @@ def assemble_working_dir(path: str | os.PathLike[str]) -> Path:
     Raises:
         ValueError: If the folder has a ``qiskit_iczne`` that this function did not put there.
     """
-    folder, package = Path(path).resolve(), Path(__file__).resolve().parent
+    folder = Path(path).resolve()
+    package = Path(__file__).resolve().parent
     copy = folder / package.name
     ours = (folder / ENTRYPOINT).exists() and copy != package
     if folder.is_relative_to(package) or (copy.exists() and not ours):
@@ -84,7 +87,8 @@ def _report(stage: str) -> None:
 
 def _report_until_final(job: ICZNEJob) -> None:
     """Pass the job's status on. If that cannot be had, ``result`` has more patience."""
-    start, shown = time.monotonic(), Status.QUEUED
+    start = time.monotonic()
+    shown = Status.QUEUED
     try:
         while (status := job.status()) not in FINAL:
             if status != shown:

@@ -49,7 +49,8 @@ class _Entry:
         analyses = split_by_pub(job._finished_rounds())
         if not -len(analyses) <= pub < len(analyses):
             raise ValueError(f"pub={pub} is out of range: the job has {len(analyses)} PUB(s).")
-        analysis, shape = analyses[pub], analyses[pub].info.set_of.shape
+        analysis = analyses[pub]
+        shape = analyses[pub].info.set_of.shape
         try:
             place = np.atleast_1d(() if index is None else index)
             flat = int(np.ravel_multi_index(place, shape)) if len(place) else 0
@@ -57,7 +58,8 @@ class _Entry:
             raise ValueError(f"index={index} names no entry of a PUB of shape {shape}.") from None
         for each in analysis.sets():
             if flat in each.entries:
-                noisy, column = each.noisy, each.entries.tolist().index(flat)
+                noisy = each.noisy
+                column = each.entries.tolist().index(flat)
                 if len(noisy.factors) > 1 and noisy.observables.coefficients[[column]].nnz:
                     return cls(analysis.info, noisy, column)
         raise ValueError("Nothing was extrapolated: no gate was folded, or the value is constant.")
@@ -95,7 +97,8 @@ def _new_axes(columns: int) -> Any:
 
 def _draw_extrapolation(entry: _Entry, method: Method, ax: Axes, exact: float | None) -> None:
     noisy, column = entry.noisy, entry.column
-    constant, scale = noisy.observables.constants[column], noisy.scales[column]
+    constant = noisy.observables.constants[column]
+    scale = noisy.scales[column]
     places, fit_at = entry.curve(method)
     for factor, place in enumerate(places):
         y = scale * noisy.evs_by_twirl(factor)[column] + constant
@@ -108,7 +111,8 @@ def _draw_extrapolation(entry: _Entry, method: Method, ax: Axes, exact: float | 
     stds = scale * np.sqrt([fit.variances[column] for fit in fits])
     ax.plot(grid, curve, color="C0", label="fit, with its 95% band")
     ax.fill_between(grid, curve - 1.96 * stds, curve + 1.96 * stds, color="C0", alpha=0.2, lw=0)
-    means, errors = scale * noisy.evs[:, column] + constant, scale * noisy.stds[:, column]
+    means = scale * noisy.evs[:, column] + constant
+    errors = scale * noisy.stds[:, column]
     ax.errorbar(places, means, errors, fmt="o", color="k", ms=4, label="mean of a factor")
     value = f"mitigated: {curve[0]:.3f} ± {stds[0]:.3f}"
     ax.errorbar([0], curve[:1], stds[:1], fmt="D", color="C3", zorder=3, label=value)
@@ -216,10 +220,12 @@ def plot_noise_scaling(
     factors = entry.noisy.factors
     grid = np.linspace(factors[0], factors[-1], 30)
     if entry.method(method).models_decay:
-        (noise, stds), assumed = _measured_levels(entry), grid
+        noise, stds = _measured_levels(entry)
+        assumed = grid
         ylabel = "noise (circuit as given = 1)"
     else:
-        (noise, stds), assumed = _measured_strengths(entry), _implied_growth(entry, grid)
+        noise, stds = _measured_strengths(entry)
+        assumed = _implied_growth(entry, grid)
         ylabel = "ε / ε at the lowest factor"
     ax = _new_axes(1) if ax is None else ax
     ax.plot(grid, assumed, color="0.4", ls="--", label="assumed by standard ZNE")

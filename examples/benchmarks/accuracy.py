@@ -59,7 +59,8 @@ DRIFT = 1.2
 
 def _variants(case: Case, task: Task, method: str, runs: int, quick: bool) -> Iterator[tuple]:
     """Yield each variant of a method, with its runs."""
-    seed, key = zlib.crc32(case.name.encode()), case.size if case.suite == "deep" else case.suite
+    seed = zlib.crc32(case.name.encode())
+    key = case.size if case.suite == "deep" else case.suite
     if method == "unmitigated":
         yield "", methods.unmitigated(task, SHOTS, runs, seed)
     elif method == "runtime":
@@ -116,7 +117,8 @@ def main() -> None:
     args = parser.parse_args()
     folder = commands.results_folder(args.quick)
     for suite in args.suites:
-        path, cases = folder / f"{suite}.csv", suites.cases(suite, args.quick, args.hardware)
+        path = folder / f"{suite}.csv"
+        cases = suites.cases(suite, args.quick, args.hardware)
         if args.quick:
             path.unlink(missing_ok=True)
         stored = scores.stored(path)

@@ -44,7 +44,8 @@ CASES = {
 
 def _seconds(work: tuple[str, bool]) -> tuple[float, int]:
     """Return the CPU time of a case at default shots, for us or Runtime, and our shots."""
-    (backend, pub), ours = CASES[work[0]][0](), work[1]
+    backend, pub = CASES[work[0]][0]()
+    ours = work[1]
     warnings.simplefilter("ignore")
     start = time.process_time()
     estimator = ICZNEEstimator(backend) if ours else Estimator(backend, {"resilience_level": 2})
@@ -70,7 +71,8 @@ def _times(quick: bool, processes: int) -> str:
 def _errors(work: tuple[float, int]) -> np.ndarray:
     """Return the errors and bars of one run, with repeats that may add so much variance."""
     repeats.REPEATS_ADD, seed = work
-    circuit, labels = laptop_cases.ladder(3, 20), ["IIZ", "IZI", "ZII", "IZZ", "ZZI", "ZZZ"]
+    circuit = laptop_cases.ladder(3, 20)
+    labels = ["IIZ", "IZI", "ZII", "IZZ", "ZZI", "ZZZ"]
     observables = list(map(SparsePauliOp, labels))
     backend, pub = laptop_cases.laid_out(FakeManilaV2(), circuit, observables)
     data: Any = ICZNEEstimator(backend, {"seed": seed}).run([pub]).result()[0].data
@@ -85,7 +87,8 @@ def _accuracy(runs: int, processes: int) -> str:
     rows = []
     for name, part in zip(choices, np.split(found, len(choices)), strict=True):
         errors, stds = part.swapaxes(0, 1)
-        coverage, rmse = np.mean(np.abs(errors) < 1.96 * stds), commands.rms(errors)
+        coverage = np.mean(np.abs(errors) < 1.96 * stds)
+        rmse = commands.rms(errors)
         spread = np.mean(errors**2, axis=1).std() / np.sqrt(runs) / (2 * rmse)
         rows.append(
             [name, f"{rmse:.4f} ± {spread:.4f}", f"{commands.rms(stds):.4f}", f"{coverage:.0%}"]

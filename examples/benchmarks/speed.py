@@ -38,10 +38,12 @@ def _submit(quick: bool) -> str:
         "100 PUBs of 5 qubits, 20 CZ": (5, 5, 100),
         "1,000 such PUBs": (5, 5, 1000),
     }
-    rows, peer = [], cache(partial(_measure, speed_cases.submit, "runtime"))
+    rows = []
+    peer = cache(partial(_measure, speed_cases.submit, "runtime"))
     for label, size in ({"10 qubits, 27 CZ": (10, 3)} if quick else sizes).items():
         # Runtime does not look at the reported errors.
-        ours, theirs = _measure(speed_cases.submit, "ours", *size), peer(*[*size, 1][:3])
+        ours = _measure(speed_cases.submit, "ours", *size)
+        theirs = peer(*[*size, 1][:3])
         rows.append(
             [
                 label,

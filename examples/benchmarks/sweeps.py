@@ -58,7 +58,8 @@ def _score_sweep(hardware: Path | None, points: int, work: Work) -> list[Score]:
 def _score_molecule(hardware: Path | None, runs: int, work: Work) -> list[Score]:
     _, device_name, shots = work[0].split("/")
     device = layer_devices.device(device_name, 8, hardware)
-    circuit, energy = molecules.trial_state(8, 4, 3), molecules.hamiltonian(molecules.H4)
+    circuit = molecules.trial_state(8, 4, 3)
+    energy = molecules.hamiltonian(molecules.H4)
     task = small_task(Problem(circuit, energy, np.zeros((1, 0))), device)
     return _score(*work, task, int(shots), runs)
 
@@ -76,7 +77,8 @@ def _best_of_runtime(found: list[Score]) -> float:
 
 def _comparison(label: str, ours: list[Score], theirs: list[Score]) -> list[str]:
     ours = [score for score in ours if score.method == "auto"]
-    error, peer = commands.geometric_mean(s.rmse for s in ours), _best_of_runtime(theirs)
+    error = commands.geometric_mean(s.rmse for s in ours)
+    peer = _best_of_runtime(theirs)
     reliable = np.mean([score.reliable for score in ours])
     coverage = np.mean([score.covered for score in ours]) / reliable
     bar = commands.geometric_mean(score.bar for score in ours)
@@ -131,8 +133,10 @@ def _default_cost(atoms: str, electrons: int) -> tuple[int, list[str]]:
 def _loop_row(steps: int, work: tuple[str, float]) -> list[str]:
     """Step through an ansatz's parameters as an optimiser would, with one estimator."""
     scenario, seconds = work
-    device, rng = layer_devices.uneven(4), np.random.default_rng(0)
-    ansatz, energy = real_amplitudes(4, "linear", 4), SparsePauliOp(["IIZZ", "IZZI", "ZZII"])
+    device = layer_devices.uneven(4)
+    rng = np.random.default_rng(0)
+    ansatz = real_amplitudes(4, "linear", 4)
+    energy = SparsePauliOp(["IIZZ", "IZZI", "ZZII"])
     start = rng.normal(0, 0.3, ansatz.num_parameters)
     values = start + rng.normal(0, 0.03, (steps, ansatz.num_parameters)).cumsum(axis=0)
     task = small_task(Problem(ansatz, energy, values), device)
@@ -196,7 +200,8 @@ def _loops(args: Namespace) -> None:
 
 
 def _molecules(args: Namespace) -> None:
-    (shots, small), (_, large) = _default_cost(molecules.H4, 4), _default_cost(molecules.LIH, 4)
+    shots, small = _default_cost(molecules.H4, 4)
+    _, large = _default_cost(molecules.LIH, 4)
     header = ["", "qubits", "terms", "Runtime's shots", "our shots", "our QPU seconds"]
     costs = commands.table(header, [["H4", *small], ["LiH", *large]])
     commands.publish("molecule cost", costs, args.quick)
@@ -212,10 +217,8 @@ def _molecules(args: Namespace) -> None:
 
 def main() -> None:
     """Run what is asked for or missing, and report."""
-    parser, parts = (
-        commands.parser(__doc__),
-        {"sweep": _sweeps, "loop": _loops, "molecule": _molecules},
-    )
+    parser = commands.parser(__doc__)
+    parts = {"sweep": _sweeps, "loop": _loops, "molecule": _molecules}
     parser.add_argument("--hardware", type=Path, help="a folder with the learned noise of devices")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--peers", action="store_true", help="run Runtime again")

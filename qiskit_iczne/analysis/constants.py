@@ -11,18 +11,25 @@ TAILS = 4.0
 
 #: The prior width of a term's noiseless value. It matters only once the signal is nearly lost.
 VALUE_WIDTH = 1.5
-#: Rates that would put a term's noiseless value this far outside its range are ruled out. The
-#: second is for a Pauli in a Clifford circuit: that lies at an end, so a tight bound would bias it.
-RANGE_MARGIN, CLIFFORD_RANGE_MARGIN = 0.05, 0.5
+#: Rates that would put a term's noiseless value this far outside its range are ruled out.
+RANGE_MARGIN = 0.05
+#: The same for a Pauli in a Clifford circuit. That lies at an end, so a tight bound would bias it.
+CLIFFORD_RANGE_MARGIN = 0.5
 #: A factor with so many twirls has half a say in its own variance, and all factors the other half.
 STEADY_TWIRLS = 100
 #: A term's rate is a mean over Pauli paths, whose relative variance bends its curve. All terms have
-#: one of these bends, each as likely as the others, and depart from it by the width.
-BENDS, BEND_WIDTH = (0.0, 0.06, 0.14), 0.04
-#: The size of a term's other decays, which may have any sign, and their rates' relative variance.
-OTHERS, OTHERS_SPREAD = 0.17, 0.3
-#: They are this many times as large with this chance, as where noise freezes a rotation.
-LARGE_OTHERS, LARGE_CHANCE = 3.0, 0.015
+#: one of these bends, each as likely as the others.
+BENDS = (0.0, 0.06, 0.14)
+#: How far one term departs from that bend.
+BEND_WIDTH = 0.04
+#: The size of a term's other decays, which may have any sign.
+OTHERS = 0.17
+#: The relative variance of their rates.
+OTHERS_SPREAD = 0.3
+#: They can be this many times as large, as where noise freezes a rotation.
+LARGE_OTHERS = 3.0
+#: The chance of that.
+LARGE_CHANCE = 0.015
 #: The inverse of a gate may hurt a term more or less than the gate does, which no folded or
 #: inverted circuit can show. This share of the exponent is allowed for that.
 ASYMMETRY = 0.015
@@ -31,8 +38,12 @@ SHARED_ERROR = 0.6
 
 # A term's rate, against that of its echo. All are logarithms of ratios.
 
-#: The typical offset, its width for all terms together, and its width for each term alone.
-RATE_OFFSET, COMMON_RATE_WIDTH, OWN_RATE_WIDTH = -0.1, 0.12, 0.06
+#: The typical offset.
+RATE_OFFSET = -0.1
+#: Its width for all terms together.
+COMMON_RATE_WIDTH = 0.12
+#: Its width for each term alone.
+OWN_RATE_WIDTH = 0.06
 #: The width for all terms together in a Clifford circuit, where the echo is exact but for its ends.
 CLIFFORD_RATE_WIDTH = 0.003
 #: The noise of a waiting qubit against a gate's. It widens the above where qubits start late.
@@ -46,22 +57,29 @@ INDEPENDENT_TERMS = 8
 
 # What the parameter sets of a sweep learn from each other.
 
-#: So many sets are pooled. So are the echoes of so many terms as the second figure.
-FEWEST_SETS, FEWEST_TERMS = 4, 16
+#: So many sets, or more, are pooled.
+FEWEST_SETS = 4
+#: So are the echoes of so many terms.
+FEWEST_TERMS = 16
 #: The multiples of OTHERS that a term's sets may show, with their prior chances.
 OTHERS_SIZES = {0.15: 0.1, 0.4: 0.15, 1.0: 0.75}
 #: The chance that one set has the full OTHERS, whatever the rest show.
 OUTLIER_CHANCE = 0.05
 #: The multiples of OWN_RATE_WIDTH that they may show.
 RATE_SPREADS = (0.4, 1.0, 2.5)
-#: What planning expects of them: a multiple of OTHERS, and the width of the echo's ln k.
-EXPECTED_SIZE, EXPECTED_RATE_WIDTH = 0.7, 0.15
+#: The multiple of OTHERS that planning expects of them.
+EXPECTED_SIZE = 0.7
+#: The width of the echo's ln k that it expects.
+EXPECTED_RATE_WIDTH = 0.15
 
 # The noise at each factor, as ln(noise / factor).
 
-#: The prior chance that folding misses the factor on the device, on one axis alone, and on some
-#: qubits alone.
-MISS_CHANCE, AXIS_MISS_CHANCE, LOCAL_MISS_CHANCE = 0.4, 0.2, 0.03
+#: The prior chance that folding misses the factor on the whole device.
+MISS_CHANCE = 0.4
+#: That it does so on one axis alone.
+AXIS_MISS_CHANCE = 0.2
+#: That it does so on some qubits alone.
+LOCAL_MISS_CHANCE = 0.03
 #: The width of a miss at factor 3.
 MISS_WIDTH = 0.5
 #: Factors miss together, except for this share of each one's miss.

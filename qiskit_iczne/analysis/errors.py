@@ -59,13 +59,15 @@ class ErrorLayout:
     def circuit_covariance(self, errors: np.ndarray) -> np.ndarray:
         """Return `covariance` for values of separate circuits, which share only the calibration."""
         calibration = self.split(errors).calibration
-        result, diagonal = calibration @ calibration.mT, np.arange(errors.shape[-2])
+        result = calibration @ calibration.mT
+        diagonal = np.arange(errors.shape[-2])
         result[..., diagonal, diagonal] = self.variance(errors)
         return result
 
     def covariance(self, errors: np.ndarray) -> np.ndarray:
         """Return the covariance of the quantities on the last axis but one."""
         shot, _, other = (part @ np.swapaxes(part, -1, -2) for part in self.split(errors))
-        result, diagonal = shot + other, np.arange(errors.shape[-2])
+        result = shot + other
+        diagonal = np.arange(errors.shape[-2])
         result[..., diagonal, diagonal] = self.variance(errors)
         return result

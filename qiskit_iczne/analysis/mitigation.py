@@ -19,8 +19,10 @@ def unreadable(noisy: NoisyValues, method: Method) -> np.ndarray:
 
 
 def _out_of_range(fit: Fit, noisy: NoisyValues, method: Method) -> np.ndarray:
-    (low, high), stds = noisy.ranges.T, np.sqrt(fit.variances)
-    outside, width = np.maximum(low - fit.values, fit.values - high), high - low
+    low, high = noisy.ranges.T
+    stds = np.sqrt(fit.variances)
+    outside = np.maximum(low - fit.values, fit.values - high)
+    width = high - low
     flagged = outside > np.clip(3.5 * stds, 0.01 * width, 0.25 * width)
     if method.models_decay:  # Its bar grows to explain such a value, which must not excuse it.
         flagged |= outside > np.maximum(2 * stds, 0.1 * width)
@@ -32,10 +34,8 @@ def _m3_moved_the_noise(noisy: NoisyValues, method: Method) -> bool:
     if len(noisy.factors) == 1 or not method.amplifies:
         return False
     if method.models_decay and noisy.skeleton:
-        used, layout = (
-            noisy.skeleton.bits.select(slice(noisy.width)),
-            noisy.skeleton.layout,
-        )
+        used = noisy.skeleton.bits.select(slice(noisy.width))
+        layout = noisy.skeleton.layout
     elif noisy.inverted is not None:
         used = noisy.p0 if method.rests_on_p0 else noisy.inverted_bits
         layout = noisy.layout
@@ -52,7 +52,8 @@ def _m3_biased(noisy: NoisyValues, method: Method) -> np.ndarray:
 
 def _clip_flagged(fit: Fit, ranges: np.ndarray) -> Fit:
     """Put flagged values, and their bars, inside their ranges. Clipping others would bias them."""
-    flagged, (low, high) = np.any([*fit.flags.values()], axis=0), ranges.T
+    flagged = np.any([*fit.flags.values()], axis=0)
+    low, high = ranges.T
     values = np.where(flagged, np.clip(fit.values, low, high), fit.values)
     most = np.where(flagged, ((high - low) / 2) ** 2, np.inf)
     return replace(fit, values=values, variances=np.minimum(fit.variances, most))

@@ -158,7 +158,8 @@ class NoisyValues:
         A few twirls show a variance poorly, and weights that followed it would add noise to a fit.
         So each factor's excess over plain shot noise is drawn towards that of all factors.
         """
-        errors, shots = np.swapaxes(self.terms.errors, 0, 1), self.terms.shots.T
+        errors = np.swapaxes(self.terms.errors, 0, 1)
+        shots = self.terms.shots.T
         calibration = self.layout.calibration_variance(errors)
         projector = ~self.observables.is_pauli[:, None]
         plain = _shot_noise(
@@ -168,7 +169,8 @@ class NoisyValues:
         twirls = shots / self.settings.shots_per_twirl
         usual = np.average(excess, axis=1, weights=twirls, keepdims=True)
         excess += (usual - excess) * STEADY_TWIRLS / (twirls + STEADY_TWIRLS)
-        covariances, diagonal = self.layout.circuit_covariance(errors), np.arange(shots.shape[1])
+        covariances = self.layout.circuit_covariance(errors)
+        diagonal = np.arange(shots.shape[1])
         covariances[:, diagonal, diagonal] = plain * excess + calibration
         return covariances
 

@@ -137,7 +137,8 @@ class PubSamples:
             return SampleReader(self.info, Calibration.perfect(len(settings.qubits)))
         recalled = owner._recalled(CircuitKind.CALIBRATION)
         fresh = owner._fresh(CircuitKind.CALIBRATION)
-        width, rows = len(settings.qubits), join_samples([recalled, fresh])
+        width = len(settings.qubits)
+        rows = join_samples([recalled, fresh])
         drift = readout_drift(recalled, fresh, width) if len(recalled.sets) else 0.0
         rows = without_shot_bursts(rows, self._shot_bursts if settings.drop_bursts else {})
         m3 = settings.readout == "m3"
@@ -191,7 +192,8 @@ class PubSamples:
 
     def _measure(self, number: int, entries: np.ndarray, observables: np.ndarray) -> ParameterSet:
         try:
-            (samples, burst), (skeleton, its_burst) = self._clean(self._own(number)), self._skeleton
+            samples, burst = self._clean(self._own(number))
+            skeleton, its_burst = self._skeleton
             noisy = self._reader.measure(samples, observables, skeleton)
         except Exception as error:  # The other sets were paid for too.
             return ParameterSet(number, entries, error, burst=False)

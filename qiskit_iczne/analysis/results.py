@@ -83,7 +83,8 @@ class _Entries:
 
     def __init__(self, rows: PubSamples, method: Method) -> None:
         self._rows, self._method, self._settings = rows, method, rows.info.settings
-        self._shapes, size = field_shapes(self._settings, method), rows.info.set_of.size
+        self._shapes = field_shapes(self._settings, method)
+        size = rows.info.set_of.size
         self._fields = {name: np.zeros((size, *shape)) for name, shape in self._shapes.items()}
         self._fields["p0"][:] = np.nan
         self.flags = {code: np.zeros(size, bool) for code in REASONS}
@@ -129,7 +130,8 @@ class _Entries:
 
     def data(self) -> DataBin:
         """Return the fields in the PUB's shape, with the observables' constants added."""
-        info, found = self._rows.info, dict(self._fields)
+        info = self._rows.info
+        found = dict(self._fields)
         identity_parts = info.observables.constants[info.observable_of.ravel()]
         for name in filter(lambda name: name.startswith("evs"), found):
             found[name] = (found[name].T + identity_parts).T

@@ -8,8 +8,11 @@ import numpy as np
 
 from ..data import Observables, axes_of
 
-#: Eigenvalues are computed up to these many qubits, and so many matrix entries over all terms.
-_MAX_QUBITS, _MAX_DIAGONAL_QUBITS, _MAX_WORK = 8, 16, 2**25
+#: Eigenvalues are computed up to so many qubits.
+_MAX_QUBITS = 8
+_MAX_DIAGONAL_QUBITS = 16
+#: And up to so many matrix entries, over all terms.
+_MAX_WORK = 2**25
 _PAULIS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 #: The matrix of each letter.
 _LETTERS = np.concatenate([_PAULIS, (_PAULIS[0] - _PAULIS) / 2, (_PAULIS[0] + _PAULIS) / 2])
@@ -18,7 +21,8 @@ _LETTERS = np.concatenate([_PAULIS, (_PAULIS[0] - _PAULIS) / 2, (_PAULIS[0] + _P
 @lru_cache(maxsize=128)
 def _exact(letters: bytes, coefficients: tuple[float, ...]) -> tuple[float, float] | None:
     terms = np.frombuffer(letters, np.uint8).reshape(len(coefficients), -1)
-    width, axes = terms.shape[1], axes_of(terms)
+    width = terms.shape[1]
+    axes = axes_of(terms)
     diagonal = ((axes == 0) | (axes == axes.max(axis=0))).all()
     if diagonal:
         parts = np.diagonal(_LETTERS[terms & 12 | (terms > 0)], axis1=-2, axis2=-1).real

@@ -93,7 +93,8 @@ class PubBuilder:
         self, drawn: np.ndarray, info: PubInfo, block: RowBlock, circuits: np.ndarray
     ) -> np.ndarray:
         """Return the twirls of the rows of a block's template, repeated if a simulator allows."""
-        settings, template = info.settings, self.template(info, *block.template)
+        settings = info.settings
+        template = self.template(info, *block.template)
         if self.twirl_variance is None or not self.options.twirl:
             return drawn
         variance = self.twirl_variance(template.circuit)

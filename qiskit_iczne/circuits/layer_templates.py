@@ -147,9 +147,12 @@ class LayerTemplateSet(TemplateSet):
 
     def _twirl(self, layers: Sequence[Layer], *, opened: bool) -> tuple[list[Op | Slot], Sites]:
         """Give each step a slot before it. An `opened` circuit starts from a basis state."""
-        gates, options, planner = self.gates, self.options, Planner()
+        gates = self.gates
+        options = self.options
+        planner = Planner()
         # All qubits keep in step, so folding multiplies their waits however the device schedules.
-        fence, used = gates.barrier(options.qubits), set(options.qubits)
+        fence = gates.barrier(options.qubits)
+        used = set(options.qubits)
         for qubit in options.qubits if opened else ():
             planner.open(qubit)
         for layer in layers:

@@ -175,7 +175,8 @@ class LayerInverter:
     """Inverts layers for one gate set, each distinct set of steps once."""
 
     def __init__(self, gates: GateSet) -> None:
-        self.gates, self._inverter = gates, Inverter(gates)
+        self.gates = gates
+        self._inverter = Inverter(gates)
         self._known: dict[tuple[Step, ...], list[Layer]] = {}
 
     def steps(self, steps: Sequence[Step]) -> list[Layer]:

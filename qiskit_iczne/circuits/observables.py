@@ -27,7 +27,8 @@ def _first_fit(axes: np.ndarray) -> np.ndarray:
     bases = np.zeros(len(axes), int)
     groups: list[tuple[int, int]] = []
     for term in order.tolist():
-        code, mask = codes[term], masks[term]
+        code = codes[term]
+        mask = masks[term]
         fits = (i for i, (c, m) in enumerate(groups) if not (c ^ code) & m & mask)
         bases[term] = basis = next(fits, len(groups))
         if basis == len(groups):

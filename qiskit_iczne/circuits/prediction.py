@@ -25,7 +25,8 @@ from .reported_noise import ReportedNoise
 #: From the axes of a term (Z 1, X 2, Y 3) to the numbers of `PAULIS`.
 _PAULI_OF_AXIS = np.array([0, 2, 1, 3])
 #: The cost of events is a mean over so many paths from each term, in each of so many sets.
-_EVENT_PATHS, _EVENT_SETS = 32, 5
+_EVENT_PATHS = 32
+_EVENT_SETS = 5
 
 
 @dataclass(frozen=True)
@@ -101,11 +102,14 @@ def trace_paths(
     parameter_set: int,
 ) -> Paths:
     """Carry `paulis`, shape (qubits, paths), numbered as `PAULIS`, back through the layers."""
-    transitions, rng = _Transitions(layers, bindings, parameter_set), np.random.default_rng(0)
+    transitions = _Transitions(layers, bindings, parameter_set)
+    rng = np.random.default_rng(0)
     paulis, decays = paulis.copy(), np.zeros((len(layers), paulis.shape[1]))
     steps_left = np.zeros(len(paulis), int)
     np.add.at(steps_left, [q for layer in layers for step in layer.steps for q in step.qubits], 1)
-    waited, met, events = 0, 0, EventLosses(noise, paulis.shape)
+    waited = 0
+    met = 0
+    events = EventLosses(noise, paulis.shape)
     for decay, layer, runs in zip(decays, layers[::-1], transitions.runs[::-1], strict=True):
         if layer.branch is not None:
             decay += noise.of(layer.branch).rate * paulis[list(layer.branch.qubits)].any(axis=0)
@@ -126,7 +130,8 @@ def trace_paths(
                 pairs = _draw(transitions.of_gates[np.array(gates)[:, None], pairs], rng)
                 paulis[high], paulis[low] = pairs >> 2, pairs & 3
         if runs:
-            qubits, numbers = list(runs), np.array(list(runs.values()))
+            qubits = list(runs)
+            numbers = np.array(list(runs.values()))
             paulis[qubits] = _draw(transitions.of_runs[numbers[:, None], paulis[qubits]], rng)
     return Paths(decays, transitions.clifford, waited / max(met, 1), events)
 
@@ -148,7 +153,8 @@ def predict_mid_circuit_errors(
     bindings: Bindings,
 ) -> MidCircuitErrors:
     """Return what a dynamic circuit's events cost each term, in the worst of a few of its sets."""
-    paulis, count = start_paths(terms, qubits, noise, _EVENT_PATHS), len(bindings.values)
+    paulis = start_paths(terms, qubits, noise, _EVENT_PATHS)
+    count = len(bindings.values)
     sets = np.unique(np.linspace(0, count - 1, _EVENT_SETS).round().astype(int)).tolist()
     found = [trace_paths(layers, paulis, noise, bindings, number).events for number in sets]
 

@@ -122,12 +122,14 @@ def read_circuit(
     Raises:
         CircuitError: For an instruction that is not native, or that IC-ZNE cannot take.
     """
-    wires, circuit = list(QuantumRegister(circuit.num_qubits, "q")), open_boxes(circuit)
+    wires = list(QuantumRegister(circuit.num_qubits, "q"))
+    circuit = open_boxes(circuit)
     ops = read(circuit, wires)
     if names := _names_to_expand(distinct := distinct_ops(ops, wires), target):
         circuit = _expand(circuit, names, {op.name for op in distinct})
         ops = read(circuit, wires)
-    padding, count = Padding(), len(ops)
+    padding = Padding()
+    count = len(ops)
     if any(map(is_event, set(ops))):
         ops = _without_opening_resets(ops)
     opening_resets = len(ops) < count

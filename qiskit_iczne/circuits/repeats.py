@@ -56,7 +56,8 @@ def repeat_twirls(
         start_matters: The circuit is twirled whole, which picks the state that it starts from,
             and it is not Clifford, so that state changes its outcomes.
     """
-    groups, result = group_by(*circuits), drawn.copy()
+    groups = group_by(*circuits)
+    result = drawn.copy()
     least = max(round(_STARTS / len(groups) ** 0.25), 2) if start_matters else 1
     for _, rows in groups:
         single = max(twirls_needed(variance.single, shots * len(rows)), least)

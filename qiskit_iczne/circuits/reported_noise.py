@@ -14,7 +14,9 @@ from ..passes.rules.timing import FEED_FORWARD
 from .layers import Step, Wait
 
 #: What a two-qubit gate, a pulse and a qubit are taken to be like where the target does not say.
-TYPICAL_ERROR, TYPICAL_PULSE_ERROR, TYPICAL_COHERENCE = 0.006, 0.0003, 1e-4
+TYPICAL_ERROR = 0.006
+TYPICAL_PULSE_ERROR = 0.0003
+TYPICAL_COHERENCE = 1e-4
 _FOLDED = (Kind.TWO, Kind.OPAQUE, Kind.BRANCH)
 
 

@@ -36,7 +36,8 @@ class Size:
 
 
 def _seconds(steps: Sequence[Op | Slot], pulses: Mapping[Slot, int], gates: GateSet) -> float:
-    durations, clock = gates.durations, [0.0] * len(gates.wires)
+    durations = gates.durations
+    clock = [0.0] * len(gates.wires)
     pulse = [durations.pulse(qubit) for qubit in range(len(clock))]
     for step in steps:
         if isinstance(step, Op):

@@ -154,7 +154,8 @@ class _Writer:
         if qubit not in self._items:
             wire = [self._wires[qubit]]
             self._items[qubit] = [(item.replace(qubits=wire), a) for item, a in self._prototypes]
-        parameters, standard = self._parameters, not self._form.classes
+        parameters = self._parameters
+        standard = not self._form.classes
         for item, angles in self._items[qubit]:
             if None not in angles:
                 append(item)

@@ -64,7 +64,8 @@ class _Group:
     """Slots that share a gate sequence. Their values lie side by side in a row."""
 
     def __init__(self, sequence: Sequence1q, slots: list[Slot], runs: list[int]) -> None:
-        self.sequence, self.runs = sequence, np.array(runs, np.intp)
+        self.sequence = sequence
+        self.runs = np.array(runs, np.intp)
         self.enter = np.array([slot.enter for slot in slots], np.int32)
         self.leave = np.array([slot.leave for slot in slots], np.int32)
 
@@ -148,7 +149,8 @@ class Template:
         }
         fixed = (_SlotKind.FLAT, _SlotKind.HALF, _SlotKind.GENERAL)
         self._fixed = [(groups[kind], _table_of_twirls(groups[kind], euler)) for kind in fixed]
-        self._unbound, self._final = groups[_SlotKind.UNBOUND], groups[_SlotKind.END]
+        self._unbound = groups[_SlotKind.UNBOUND]
+        self._final = groups[_SlotKind.END]
         self._unbound_products = Products([runs[i] for i in self._unbound.renumber_runs()])
         self._final_products = Products([runs[i] for i in self._final.runs])
         self._read_ends(members[_SlotKind.END], qubits)

@@ -70,7 +70,8 @@ class TemplateSet:
         self._known = known
         self.gates, self.options = gates, options
         # Fences on other qubits would make a simulator carry them along.
-        used, narrowed = set(options.qubits), {}
+        used = set(options.qubits)
+        narrowed = {}
         for op in set(ops):
             if op.kind is Kind.FENCE and not used.issuperset(op.qubits):
                 inside = tuple(q for q in op.qubits if q in used)
@@ -120,7 +121,8 @@ class TemplateSet:
         """Return a factor's standard error from folding some steps more often than others."""
         if not self.step_count:
             return 0.0
-        variants, folds = self.variants(factor), count_folds(self.step_count, factor)
+        variants = self.variants(factor)
+        folds = count_folds(self.step_count, factor)
         share = variants * folds % self.step_count / self.step_count
         near = self.step_count * min(1, 4 / len(self.options.qubits))  # A local term feels these.
         error = 2 * _GATE_VARIATION * np.sqrt(share * (1 - share) / near) / variants

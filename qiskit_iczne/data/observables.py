@@ -9,8 +9,10 @@ from scipy.sparse import csr_array
 
 #: Letters of a term, as in ``SparseObservable.BitTerm``. The low two bits give the axis (1 Z, 2 X,
 #: 3 Y), and the high two pick the Pauli (0) or the projector on -1 (1) or on +1 (2).
-Z, ZERO = 0b0001, 0b1001
-_AXIS, _ON_PLUS_ONE = 0b0011, 0b1000
+Z = 0b0001
+ZERO = 0b1001
+_AXIS = 0b0011
+_ON_PLUS_ONE = 0b1000
 #: Coefficients beyond 2 to the power of plus or minus this are scaled for the analysis.
 _SAFE_EXPONENT = 20
 

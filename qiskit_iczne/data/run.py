@@ -100,7 +100,8 @@ class RunData:
         return RunData(infos if lacking else list(self.infos), blocks, dict(self.bits))
 
     def _samples(self, pub: int, indices: list[int]) -> Samples:
-        blocks, settings = [self.blocks[i] for i in indices], self.infos[pub].settings
+        blocks = [self.blocks[i] for i in indices]
+        settings = self.infos[pub].settings
         sizes = [len(block.sets) for block in blocks]
         nothing = np.zeros((0, *settings.row_shape), np.uint8)
         return Samples(
@@ -128,7 +129,8 @@ class RunData:
         histories = []
         for info, rows in zip(self.infos, self.samples(), strict=True):
             rows = rows[np.isin(rows.kinds, (CircuitKind.CALIBRATION, CircuitKind.SKELETON))]
-            recalled, runs = info.recalled or rows[:0], np.zeros_like(rows.cycles)
+            recalled = info.recalled or rows[:0]
+            runs = np.zeros_like(rows.cycles)
             for (kind,), where in group_by(recalled.kinds):
                 runs[rows.kinds == kind] = recalled.cycles[where].max() + 1
             rows = replace(rows, cycles=runs, jobs=np.full_like(runs, NO_JOB))

@@ -57,7 +57,9 @@ class BackendJob(BackgroundJob):
     """Submits all rows, in as many of the backend's jobs as it takes, and then waits for them."""
 
     def __init__(self, sampler: BackendSampler, pubs: Sequence[SamplerPub], seed: int) -> None:
-        self._sampler, self._pubs, self._rng = sampler, pubs, np.random.default_rng(seed)
+        self._sampler = sampler
+        self._pubs = pubs
+        self._rng = np.random.default_rng(seed)
         self._jobs: list[tuple[Any, int]] = []
         super().__init__()
 
@@ -84,7 +86,8 @@ class BackendJob(BackgroundJob):
     def _sample(self) -> list[BitArray]:
         try:
             self._submit()
-            rows, arrays = self._rows(), []
+            rows = self._rows()
+            arrays = []
             for pub in self._pubs:
                 width = result_width(pub.circuit)
                 packed = [pack_outcomes(row, width)[: pub.shots] for row in islice(rows, pub.size)]

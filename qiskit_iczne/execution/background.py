@@ -16,7 +16,8 @@ from .status import Status
 
 def pack_outcomes(outcomes: Sequence[int], width: int) -> np.ndarray:
     """Return the lowest `width` bits of each outcome, packed as in ``BitArray``."""
-    size, mask = -(-width // 8), 2**width - 1
+    size = -(-width // 8)
+    mask = 2**width - 1
     packed = {outcome: (outcome & mask).to_bytes(size) for outcome in set(outcomes)}
     return np.frombuffer(b"".join(map(packed.__getitem__, outcomes)), np.uint8).reshape(-1, size)
 
@@ -29,7 +30,8 @@ class BackgroundJob:
     """
 
     def __init__(self) -> None:
-        self._id, self.done = f"local-{uuid.uuid4()}", 0
+        self._id = f"local-{uuid.uuid4()}"
+        self.done = 0
         self._stop = threading.Event()
         executor = ThreadPoolExecutor(1, "iczne-sampler")
         self._future = executor.submit(self._sample)

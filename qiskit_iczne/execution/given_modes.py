@@ -81,7 +81,8 @@ def _from_primitive(primitive: Any) -> Mode | None:
     if any(kind.__module__.startswith("qiskit_ibm_runtime.") for kind in type(primitive).__mro__):
         return _from_runtime(primitive)
     if isinstance(primitive, StatevectorSampler | StatevectorEstimator):
-        mode, seed = Mode(simulate=simulate_statevector), primitive.seed
+        mode = Mode(simulate=simulate_statevector)
+        seed = primitive.seed
     elif isinstance(primitive, AerSampler | AerEstimator):
         # Aer has no public way to the simulator that from_backend sets.
         mode = _on_backend(primitive._backend, primitive.options.run_options)

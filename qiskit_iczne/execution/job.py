@@ -121,7 +121,8 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
         """
         result = self._wait(timeout)
         with self._lock:
-            first, self._warned = not self._warned, True
+            first = not self._warned
+            self._warned = True
         if first:
             # Here, and not when samples come in, so that a seeded program repeats exactly.
             self._run.on_result(self._run.run_data, result)

@@ -90,7 +90,8 @@ class JobDetails:
 
         ``"sampler_jobs"`` holds each job's own, by its id.
         """
-        run, each = self._run, {job.job_id(): job.metrics() for job in self._service_jobs()}
+        run = self._run
+        each = {job.job_id(): job.metrics() for job in self._service_jobs()}
         if not each:
             times = {"created": run.created, "running": run.created, "finished": run.finished}
             timestamps = {name: _timestamp(time) for name, time in times.items()}

@@ -19,7 +19,9 @@ def _moved(info: PubInfo, offset: int) -> PubInfo:
 
 def join_runs(runs: Sequence[Run]) -> Run:
     """Return the run that has the PUBs of finished runs, one run's after another's."""
-    run_data, sampler_jobs, results = RunData([]), [], []
+    run_data = RunData([])
+    sampler_jobs = []
+    results = []
     for run in runs:
         assert run.result is not None
         pub, block = len(run_data.infos), len(run_data.blocks)

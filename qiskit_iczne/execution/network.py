@@ -13,9 +13,13 @@ from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 logger = logging.getLogger(__name__)
 Answer = TypeVar("Answer")
 
-#: The pause after a first failure. It doubles up to the second figure.
-FIRST_PAUSE, LONGEST_PAUSE = 0.25, 60.0
-_NO_ANSWER, _REQUEST_TIMEOUT, _TOO_MANY_REQUESTS = -1, 408, 429
+#: The seconds of the pause after a first failure.
+FIRST_PAUSE = 0.25
+#: It doubles up to this.
+LONGEST_PAUSE = 60.0
+_NO_ANSWER = -1
+_REQUEST_TIMEOUT = 408
+_TOO_MANY_REQUESTS = 429
 
 
 def pause(seconds: float) -> None:
@@ -73,4 +77,5 @@ def retry(
             seconds = min(next_pause * random.SystemRandom().uniform(0.8, 1), patience - waited)
             logger.warning("A request failed (%s). Trying again in %.1f s.", error, seconds)
         pause(seconds)
-        waited, next_pause = waited + seconds + 1e-9, min(2 * next_pause, LONGEST_PAUSE)
+        waited += seconds + 1e-9
+        next_pause = min(2 * next_pause, LONGEST_PAUSE)

@@ -90,7 +90,8 @@ class Run:
             for builder in plan.builders:
                 builder.twirl_variance = mode.twirl_variance
         pub_inputs = [builder.pub_input for builder in plan.builders]
-        run_data, name = RunData(list(plan.infos)), getattr(mode.backend, "name", None)
+        run_data = RunData(list(plan.infos))
+        name = getattr(mode.backend, "name", None)
         run = cls(
             run_data, plan.options, pub_inputs.copy, name, mode.calibration_id, mode, plan.builders
         )
@@ -157,7 +158,8 @@ class Run:
             self.builders = None
             for sampler_job in self.pending():
                 sampler_job.pubs = None
-        self.mode, self.context = mode.for_run(self.options), copy_context()
+        self.mode = mode.for_run(self.options)
+        self.context = copy_context()
 
     def _backend_choices(self) -> dict[str, Any]:
         names = {name for pub_input in self.pub_inputs() for name in pub_input.circuit.count_ops()}
@@ -210,7 +212,8 @@ class Run:
         with self.lock:
             if sampler_job.job_id is not None or self.cancelled:
                 return
-            mode, blocks = self._mode(), [self.run_data.blocks[i] for i in sampler_job.blocks]
+            mode = self._mode()
+            blocks = [self.run_data.blocks[i] for i in sampler_job.blocks]
             if sampler_job.tag is not None and sampler_job.find(mode):
                 return
             builders = self._builders()
@@ -249,7 +252,8 @@ class Run:
         with self.lock:
             sampler_jobs = [(each.job, each.error) for each in self.pending()]
             unsent = Status.QUEUED if self.submitting else Status.ERROR
-        patience, statuses = min(self.patience, _CALLERS_PATIENCE), []
+        patience = min(self.patience, _CALLERS_PATIENCE)
+        statuses = []
         for job, error in sampler_jobs:
             status = unsent if job is None else network.retry(partial(status_of, job), patience)
             statuses.append(Status.ERROR if status is Status.DONE and error else status)
@@ -275,10 +279,8 @@ class Run:
         while not self.cancelled:
             with self.lock:
                 pending = self.pending()
-                unsent, submitting = (
-                    any(each.job is None for each in pending),
-                    self.submitting,
-                )
+                unsent = any(each.job is None for each in pending)
+                submitting = self.submitting
             if unsent and submitting:
                 time.sleep(_TICK)
                 continue
@@ -296,12 +298,14 @@ class Run:
     def _finish(self, result: PrimitiveResult) -> None:
         with self.lock:
             if self.result is None:
-                self.result, self.finished = result, datetime.now().astimezone()
+                self.finished = datetime.now().astimezone()
+                self.result = result
                 self.on_change()
 
     def next_round(self) -> None:
         """Submit the round that the precision or drift calls for, or mark the run complete."""
-        run_data, count = self.run_data, len(self.run_data.blocks)
+        run_data = self.run_data
+        count = len(run_data.blocks)
         if self.options.adaptive:
             infos, row_counts = plan_round(
                 split_by_pub(run_data), run_data.blocks, self._builders()
@@ -317,7 +321,8 @@ class Run:
             with self.lock:
                 if self.cancelled or len(self.run_data.blocks) != count:
                     return
-                self.run_data.infos, self.complete = infos, not blocks
+                self.run_data.infos = infos
+                self.complete = not blocks
                 self.add_round(blocks, pubs)
             try:
                 self.submit()

@@ -45,7 +45,8 @@ class SamplerJob:
     fetching: threading.Lock = field(default_factory=threading.Lock)
 
     def _take_on(self, job: Any) -> None:
-        self.job, self.job_id, self.error = job, str(job.job_id()), None
+        self.job_id, self.job = str(job.job_id()), job
+        self.error = None
         logger.info("Submitted sampler job %s.", self.job_id)
 
     def submit(
@@ -56,8 +57,10 @@ class SamplerJob:
         if not mode.on_service:
             self._take_on(mode.submit_elsewhere(self.pubs, seeds))
             return
-        repeated, self.tag = self.tag is not None, self.tag or service.new_tag()
-        where, pubs = mode.session or mode.backend, join_pubs(self.pubs)
+        repeated = self.tag is not None
+        self.tag = self.tag or service.new_tag()
+        where = mode.session or mode.backend
+        pubs = join_pubs(self.pubs)
         try:
             self._take_on(service.submit(where, pubs, options, self.tag, dry_run=dry_run))
         except Exception as error:

@@ -20,7 +20,8 @@ logger = logging.getLogger(__name__)
 #: The service may list a job only a little after it has accepted it.
 _LISTING_SECONDS = 3.0
 #: Polls begin at Runtime's own rate, and slow down to this in a long queue.
-_FIRST_POLL, _SLOWEST_POLL = 0.1, 5.0
+_FIRST_POLL = 0.1
+_SLOWEST_POLL = 5.0
 
 
 def new_tag() -> str:

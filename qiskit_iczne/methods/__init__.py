@@ -14,11 +14,9 @@ METHODS = {method.name: method for method in (AUTO, FIDELITY, STANDARD, NONE)}
 
 def check_method(method: Method, settings: PubSettings) -> None:
     """Raise `ValueError` unless a method can fit the samples of a PUB."""
-    ran, chosen, factors = (
-        METHODS[settings.method],
-        f"method={method.name!r}",
-        settings.noise_factors,
-    )
+    ran = METHODS[settings.method]
+    chosen = f"method={method.name!r}"
+    factors = settings.noise_factors
     if method.amplifies and not ran.amplifies:
         raise ValueError(
             f"{chosen} needs amplified circuits, and this run had ZNE off. Run it again."

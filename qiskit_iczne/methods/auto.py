@@ -20,7 +20,8 @@ def fit_default(noisy: NoisyValues) -> Fit:
     if not all(np.allclose(probe.values, 1, rtol=0, atol=1e-6) for probe in noisy.probes):
         return DecayFit(noisy).extrapolate()
     # No bit ever flipped. The bar still allows for a decay too slow to have shown.
-    fit, observables = mean_of_factors(noisy), noisy.observables
+    fit = mean_of_factors(noisy)
+    observables = noisy.observables
     signal = noisy.terms.values[0] - observables.mixed_values
     unseen = observables.coefficients @ (
         signal * rate_prior(noisy, 0.0).rate * noisy.factors.mean()

@@ -20,17 +20,21 @@ def points(noisy: NoisyValues, factor: int) -> tuple[np.ndarray, np.ndarray]:
     Samples whose circuits do not share their twirls give one point, the factor's mean.
     """
     if noisy.settings.paired:
-        p0, values = noisy.p0_by_twirl(factor), noisy.evs_by_twirl(factor)
+        p0 = noisy.p0_by_twirl(factor)
+        values = noisy.evs_by_twirl(factor)
     else:
-        p0, values = noisy.p0.values[[factor]], noisy.evs[factor, :, None]
+        p0 = noisy.p0.values[[factor]]
+        values = noisy.evs[factor, :, None]
     return error_strength(p0, noisy.width), values
 
 
 def fit_line(noisy: NoisyValues, at: float = 0.0) -> Fit:
     """Return the line's value at the error strength `at`."""
-    width, factors = noisy.width, range(len(noisy.factors))
+    width = noisy.width
+    factors = range(len(noisy.factors))
     xs, ys = zip(*(points(noisy, factor) for factor in factors), strict=True)
-    x, y = np.concatenate(xs), np.hstack(ys)
+    x = np.concatenate(xs)
+    y = np.hstack(ys)
     spread = np.sum((x - x.mean()) ** 2)
     # Without noise every ε is the same, and the line is the mean.
     lever = (x - x.mean()) / spread if spread > 1e-10 * len(x) else np.zeros(len(x))

@@ -22,7 +22,8 @@ def _best_amplitudes(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a1, a3 and the squared residual, for curves and data with factors on the last axis."""
     c_mean, y_mean = curves.mean(axis=-1), y.mean(axis=-1)
-    c_square, product = (curves**2).mean(axis=-1), (curves * y).mean(axis=-1)
+    c_square = (curves**2).mean(axis=-1)
+    product = (curves * y).mean(axis=-1)
     free = (product - c_mean * y_mean) / np.maximum(curves.var(axis=-1), 1e-300)
     # The optimum has a3 free, or on one of its bounds. Clipping covers the bounds of a1.
     on_bounds = [(product - a3 * c_mean) / c_square for a3 in (low, high)]
@@ -43,7 +44,8 @@ def bounded_exponential(
     to converge, and needs no first guess.
     """
     rates = np.tile(_RATES / factors[0], (len(y), 1))
-    step, rows = _RATES[1] / _RATES[0], np.arange(len(y))
+    step = _RATES[1] / _RATES[0]
+    rows = np.arange(len(y))
     for _ in range(6):
         curves = np.exp(-rates[..., None] * factors)
         a1, a3, cost = _best_amplitudes(curves, y[:, None], low, high)

@@ -213,7 +213,8 @@ class ICZNEOptions(_Options):
 
     def _switch(self, path: str, from_level: int) -> bool:
         """As in Runtime, a switch that is not set follows the resilience level."""
-        switch, level = self.runtime_options.get(path), self.runtime_options.get("resilience_level")
+        switch = self.runtime_options.get(path)
+        level = self.runtime_options.get("resilience_level")
         return (level is None or level >= from_level) if switch is None else switch
 
     @property

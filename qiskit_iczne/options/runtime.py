@@ -105,7 +105,8 @@ def is_runtime_option(path: str) -> bool:
 
 def chosen(options: BaseModel) -> dict[str, Any]:
     """Return the options that were set, or changed in place, with each group as a dict."""
-    defaults, found = type(options)(), {}
+    defaults = type(options)()
+    found = {}
     for name in type(options).model_fields:
         value = getattr(options, name)
         if isinstance(value, BaseModel):

@@ -185,7 +185,8 @@ class FoldGates(TransformationPass):
             )
         if str(order).lower() not in ORDERS:
             raise ValueError(f"order must be one of {ORDERS}, not {order!r}.")
-        self._factor, self._order = float(noise_factor), order.lower()
+        self._factor = float(noise_factor)
+        self._order = order.lower()
         self._names = None if gates is None else {gates} if isinstance(gates, str) else set(gates)
         self._target, self._max_gates = target, max_gates
         self._rng = None if seed is None else np.random.default_rng(seed)

@@ -33,7 +33,8 @@ from .rules.twirl_plan import Slot, plan_twirls
 
 def _paulis(qubit: int, gates: GateSet) -> list[Rewrite]:
     """Return I, X, Z and Y in gates outside the merging basis, which forces the merge."""
-    y, z = gates.op(YGate(), (qubit,)), gates.op(ZGate(), (qubit,))
+    y = gates.op(YGate(), (qubit,))
+    z = gates.op(ZGate(), (qubit,))
     return [([], 0.0), ([y, z], pi / 2), ([z], 0.0), ([y], 0.0)]
 
 
@@ -68,7 +69,8 @@ def _pad_again(dag: DAGCircuit, padding: Padding, target: Target | None) -> DAGC
     """Schedule a twirled circuit, and fill its idle time as the user's was filled."""
     passes = [TimeUnitConversion(target=target), ALAPScheduleAnalysis(target=target)]
     if padding.decoupled:
-        sequence, waits = [], [0.0]
+        sequence = []
+        waits = [0.0]
         for op in padding.window:
             if op.name == "delay":
                 waits[-1] += op.item.params[0]
@@ -155,10 +157,12 @@ class TwirlGates(TransformationPass):
                 branches = step.kind is Kind.BRANCH
                 twirled.append(rewrite_branches(step, gates, self._twirl) if branches else step)
                 continue
-            first, last = after[step.enter], before[step.leave]
+            first = after[step.enter]
+            last = before[step.leave]
             head, rest = _pass_rotations(step.gates, first, gates)
             tail, rest = _pass_rotations(rest[::-1], last, gates)
-            (opening, a), (closing, b) = paulis[step.qubit][first], paulis[step.qubit][last]
+            opening, a = paulis[step.qubit][first]
+            closing, b = paulis[step.qubit][last]
             run = [*head, *opening, *rest[::-1], *closing, *tail[::-1]]
             run, c = _merged(run, gates) if gates.form.basis is None else (run, 0.0)
             twirled += run

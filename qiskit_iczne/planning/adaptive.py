@@ -23,7 +23,8 @@ MAX_ROUNDS = 8
 #: A round aims this far below the variance that was asked for, so that it is likely the last.
 AIM = 0.9
 #: A round multiplies a set's shots by no less and no more than these.
-MIN_GROWTH, MAX_GROWTH = 1.1, 6.0
+MIN_GROWTH = 1.1
+MAX_GROWTH = 6.0
 #: A set stops early if, even at the slowest decay that its samples allow, it needs so many caps.
 HOPELESS = 2.0
 #: The readout calibration grows until it takes at most this share of the variance asked for.
@@ -44,12 +45,14 @@ class _Step:
 
 def _spent(state: SetProgress, settings: PubSettings, factors: Sequence[float]) -> ShotSplit:
     """Return the shots so far, for factors that may be more than have run."""
-    by_factor, by_kind = np.zeros(len(factors)), dict.fromkeys(CircuitKind, 0.0)
+    by_factor = np.zeros(len(factors))
+    by_kind = dict.fromkeys(CircuitKind, 0.0)
     for circuit, count in state.shots.items():
         by_kind[circuit.kind] += count
         if circuit.kind is CircuitKind.EXPECTATION:
             by_factor[factors.index(settings.noise_factors[circuit.factor])] += count
-    echo, skeleton = by_kind[CircuitKind.ECHO], by_kind[scaling_kind(settings)]
+    echo = by_kind[CircuitKind.ECHO]
+    skeleton = by_kind[scaling_kind(settings)]
     return ShotSplit(by_factor, np.array(echo), np.array(skeleton))
 
 
@@ -136,7 +139,8 @@ def _next_rows(analysis: PubSamples, builder: PubBuilder) -> tuple[PubInfo, RowC
         rows_by_set[number] = rows or {}
     excess = max(short[number].calibration_variance for number in steps)
     calibration = min(calibrated * min(excess / CALIBRATION_SHARE, MAX_GROWTH), cap)
-    first, pairs = calibrated // each, max(round((calibration - calibrated) / (2 * each)), 0)
+    first = calibrated // each
+    pairs = max(round((calibration - calibrated) / (2 * each)), 0)
     counts = RowCounts.of(rows_by_set, range(first, first + 2 * pairs))
     return (info, counts) if len(counts.rows) else (stopped, None)
 
@@ -167,6 +171,7 @@ def plan_round(
         limits = builders[pub].options.limits
         if shots + more_shots <= limits.shots and angles + more_angles <= limits.angles:
             logger.info("Round %d gives PUB %d %d more shots.", round_ + 1, pub, more_shots)
-            shots, angles = shots + more_shots, angles + more_angles
+            shots += more_shots
+            angles += more_angles
             infos[pub], row_counts[pub] = info, counts
     return infos, row_counts

@@ -152,7 +152,8 @@ def forecast(term: TypicalTerm, factors: Sequence[float], shots: ShotSplit) -> n
     The model is taken as linear in ln k, the bend and the miss, which makes it one Gaussian
     process. Arrays have the axes (splits, rates, levels).
     """
-    levels, bends = np.array([0.0, *factors]), np.array(constants.BENDS)
+    levels = np.array([0.0, *factors])
+    bends = np.array(constants.BENDS)
     curve = Curve(
         value=np.array([term.value]),
         rate=np.array(term.rates)[:, None],
@@ -201,7 +202,8 @@ def allocate(
     This is Neyman's rule, repeated since the fit's weights follow the shots: a circuit that adds
     a / n to the variance gets shots n in proportion to √a.
     """
-    count, column = len(factors) + 2, np.array(list(totals), float)[:, None]
+    count = len(factors) + 2
+    column = np.array(list(totals), float)[:, None]
     sharers = ShotSplit(np.ones(len(factors)), np.array(1), np.array(term.sharing)).flat
     least = np.maximum(min(LEAST_SHARE, 0.5 / count) * column / sharers, spent.flat if spent else 0)
     shots = _fill(np.ones((len(column), count)), least, column)

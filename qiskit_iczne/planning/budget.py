@@ -17,14 +17,21 @@ from ..options import ICZNEOptions
 from .costs import JobRules
 
 PAPER_TWIRLS = 16
-#: An adaptive run's first round takes this share of 3N, and by default it spends at most so many N.
-PILOT_SHARE, DEFAULT_CAP = 0.2, 100
-#: By default so many bases get 3N shots each. More share fewer, but keep these for each circuit.
-_FEW_BASES, _LEAST_SHOTS = 8, 256
-MIN_PILOT_SHOTS, MIN_CALIBRATION_SHOTS = 3000, 512
-#: Every row sends its angles. So a set's rows times its gates stay below the first, down to the
-#: second for each basis. Runtime's own ZNE has 96.
-_GATES_TWIRLED, _ROWS_OF_A_LARGE_CIRCUIT = 500_000, 128
+#: An adaptive run's first round takes this share of 3N.
+PILOT_SHARE = 0.2
+#: And at least so many shots for each basis.
+MIN_PILOT_SHOTS = 3000
+#: By default it spends at most so many N on a basis.
+DEFAULT_CAP = 100
+#: By default so many bases get 3N shots each, and more share fewer.
+_FEW_BASES = 8
+#: They still keep so many shots for each circuit.
+_LEAST_SHOTS = 256
+MIN_CALIBRATION_SHOTS = 512
+#: Every row sends its angles, so a set's rows times its gates stay below this.
+_GATES_TWIRLED = 500_000
+#: But each basis keeps so many rows. Runtime's own ZNE has 96.
+_ROWS_OF_A_LARGE_CIRCUIT = 128
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,8 @@ class ShotBudget:
 def requested_shots(precision: float | None, options: ICZNEOptions) -> tuple[float, int]:
     """Return the precision and N, in Runtime's order of precedence."""
     if precision is None and options.default_shots is not None:
-        precision, shots = 1 / math.sqrt(min(options.default_shots, 2**200)), options.default_shots
+        precision = 1 / math.sqrt(min(options.default_shots, 2**200))
+        shots = options.default_shots
     else:
         precision = float(options.default_precision if precision is None else precision)
         # The margin keeps a rounding error from adding a shot.
@@ -89,7 +97,8 @@ def _fewest_shots(options: ICZNEOptions) -> int:
 
 
 def _check_total_shots(options: ICZNEOptions, circuits: int) -> None:
-    fewest, by_shots = _fewest_shots(options), options.shots_per_twirl != "auto"
+    fewest = _fewest_shots(options)
+    by_shots = options.shots_per_twirl != "auto"
     if options.total_shots is not None and options.total_shots < circuits * fewest:
         each = (
             f"{fewest} shots to each of" if by_shots else f"one shot to each of {fewest} twirls of"
@@ -125,7 +134,8 @@ def _set_shots(
 ) -> _SetShots:
     unasked = asked is None and options.default_shots is None
     unasked &= "default_precision" not in options.model_fields_set
-    (precision, shots), cap = requested_shots(asked, options), options.total_shots
+    precision, shots = requested_shots(asked, options)
+    cap = options.total_shots
     unequal = METHODS[options.method].models_decay
     units = 3 * bases if unequal else circuits  # Its shots, in units of N.
     expected = total = max(units * shots, 2 * circuits)
@@ -134,7 +144,9 @@ def _set_shots(
         pilot = max(int(PILOT_SHARE * total), MIN_PILOT_SHOTS * bases)
         total, expected = max(min(pilot, cap // 4), circuits), min(max(total, pilot), cap)
     elif cap is not None and (unasked or cap < total):
-        expected, total, shots = cap, cap, max(cap // units, 1)
+        expected = cap
+        total = cap
+        shots = max(cap // units, 1)
         precision = 1 / math.sqrt(min(shots, 2**200)) if unasked else precision
     elif unasked and unequal:  # Most of many bases have small coefficients, and need few shots.
         total = min(total, 3 * shots * max(math.ceil(effective_bases), _FEW_BASES))
@@ -180,7 +192,8 @@ def make_budget(
         effective_bases: For how many bases a default budget pays at most; see `effective_bases`.
         shared_shots: The shots of a row, if they are to be those of another PUB.
     """
-    method, bases = METHODS[options.method], max(basis_counts, default=1)
+    method = METHODS[options.method]
+    bases = max(basis_counts, default=1)
     with_skeleton = _count_circuits(method, factors, bases, no_skeleton=False) * _fewest_shots(
         options
     )

@@ -86,7 +86,8 @@ class CheckedPub:
         self, options: ICZNEOptions, rules: JobRules, shared: int | None = None
     ) -> ShotBudget:
         """Return its budget, with the `shared` shots a row if those are given."""
-        counts, gates = sorted({*map(len, self.bases_of.values())}), self.templates.step_count
+        counts = sorted({*map(len, self.bases_of.values())})
+        gates = self.templates.step_count
         budget = make_budget(
             self.pub.precision,
             options,
@@ -176,10 +177,12 @@ def share_shots(
     """Give PUBs the same shots a row, which a job needs, unless their extra rows are too many."""
     if not METHODS[options.method].models_decay or options.num_twirls != "auto":
         return list(budgets)  # Their rows are fixed.
-    result, shared = list(budgets), 0
+    result = list(budgets)
+    shared = 0
     sampled = (i for i, checked in enumerate(checked_pubs) if checked.bases_of)
     for i in sorted(sampled, key=lambda i: budgets[i].shots_per_twirl):
-        checked, own = checked_pubs[i], budgets[i]
+        checked = checked_pubs[i]
+        own = budgets[i]
         growth = own.shots_per_twirl / shared if shared else np.inf
         # An adaptive run may go on to its cap.
         rows = (own.cap or 0) / own.shots_per_twirl + max(own.rows.values())

@@ -15,8 +15,10 @@ from ..data import CircuitKind, PubInfo, group_by
 from ..options import ICZNEOptions
 from .row_counts import RowCounts
 
-#: IBM's usual pause between shots, and what its own quick estimate adds to each shot.
-USUAL_PAUSE, SHOT_OVERHEAD = 250e-6, 100e-6
+#: IBM's usual pause between shots.
+USUAL_PAUSE = 250e-6
+#: What its own quick estimate adds to each shot.
+SHOT_OVERHEAD = 100e-6
 #: IBM's estimate of the QPU time that loading a job takes.
 JOB_SECONDS = 2.0
 #: A job is filled to this share of a limit that we can only estimate.
@@ -26,7 +28,10 @@ _INIT = 50
 #: Those that the service may put in one idle window: a delay, or a decoupling sequence.
 _WINDOW = {None: 1, "XX": 7, "XpXm": 11, "XY4": 25}
 #: The encoded bytes of a circuit, of each instruction and parameter in it, and of a number.
-_CIRCUIT_BYTES, _INSTRUCTION_BYTES, _PARAMETER_BYTES, _NUMBER_BYTES = 2000, 3, 6, 11
+_CIRCUIT_BYTES = 2000
+_INSTRUCTION_BYTES = 3
+_PARAMETER_BYTES = 6
+_NUMBER_BYTES = 11
 #: zlib looks this many numbers back, so a sample of a few times as many shows what it saves.
 _ZLIB_WINDOW = 4096
 

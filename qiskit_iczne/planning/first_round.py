@@ -28,22 +28,28 @@ from .allocation import (
 )
 
 #: A prediction follows so many paths from each of so many terms, or qubits.
-_PATHS, _TERMS = 8, 32
+_PATHS = 8
+_TERMS = 32
 #: The factor by which rates may be off, where the device reports its errors and where it does not.
-_REPORTED_UNCERTAINTY, _GUESSED_UNCERTAINTY = 1.4, 2.0
+_REPORTED_UNCERTAINTY = 1.4
+_GUESSED_UNCERTAINTY = 2.0
 #: A factor that is no odd integer needs layers of which none holds more of the decay than this.
 _EVEN_LAYERS = 0.12
 #: The skeleton reads best where its amplified bits decay by about exp(-this).
 _SKELETON_DECAY = 1.1
 #: A wide skeleton reads well enough long before that, and every gate of it has to be sent.
-_MAX_SKELETON_LAYERS, _MAX_SKELETON_GATES = 200, 400
+_MAX_SKELETON_LAYERS = 200
+_MAX_SKELETON_GATES = 400
 #: More qubits than this read the skeleton no better, since each light cone is checked by itself.
 _SKELETON_QUBITS = 16
 #: The first candidate within this factor of the least variance is taken.
 _AS_GOOD = 1.04
-#: From so many gates, a circuit's copies take long to send. Then the candidate with the fewest is
-#: taken, within a larger factor, and two factors may do.
-_LARGE, _AS_GOOD_IF_LARGE, _PAIRS = 2000, 1.15, ((1.0, 3.0), (1.0, 5.0))
+#: From so many gates, a circuit's copies take long to send.
+_LARGE = 2000
+#: The candidate with the fewest copies is then taken within this larger factor.
+_AS_GOOD_IF_LARGE = 1.15
+#: And these pairs of noise factors are candidates too.
+_PAIRS = ((1.0, 3.0), (1.0, 5.0))
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,8 @@ def _skeleton_window(
     templates: LayerTemplateSet, noise: ReportedNoise, bindings: Bindings, factor: float
 ) -> tuple[int, int]:
     """Return a stretch of layers that reads `factor` well, and has gates on the most qubits."""
-    layers, used = templates.skeleton, np.array(sorted(templates.first_layers))
+    layers = templates.skeleton
+    used = np.array(sorted(templates.first_layers))
     chosen = used[_evenly(len(used))]
     paulis = np.zeros((len(noise.slots), 3 * len(chosen)), int)
     paulis[np.repeat(chosen, 3), np.arange(paulis.shape[1])] = [1, 2, 3] * len(chosen)
@@ -168,7 +175,8 @@ def plan_first_round(
     noise = ReportedNoise(templates.gates, qubits[-1] + 1)
     paulis = start_paths(observables.terms[_evenly(len(observables.terms))], qubits, noise, _PATHS)
     paths = trace_paths(templates.layers, paulis, noise, bindings, len(bindings.values) // 2)
-    rates, by_layer = _predicted_rates(paths), paths.decays.sum(axis=1) + 1e-12
+    rates = _predicted_rates(paths)
+    by_layer = paths.decays.sum(axis=1) + 1e-12
     fixed = not bindings.values.size and not templates.dynamic
     profile = CircuitProfile(
         rate=_rounded(np.median(rates)),

@@ -12,7 +12,9 @@ from ..data import Samples
 #: So many of the latest checks are kept beside a full measurement.
 _CHECKS_KEPT = 64
 #: So many sets of qubits are remembered, so many skeletons on each, and so many seeded calls.
-_MOST_RECORDS, _MOST_SKELETONS, _MOST_CALLS = 16, 16, 256
+_MOST_RECORDS = 16
+_MOST_SKELETONS = 16
+_MOST_CALLS = 256
 #: The qubits in use, and the shots of a row.
 Place = tuple[tuple[int, ...], int]
 
@@ -71,7 +73,9 @@ class Memory:
     def expect(self, conditions: object, seconds: float) -> None:
         """Forget what is older than `seconds`, or everything if the `conditions` have changed."""
         if conditions != self._conditions:
-            self._conditions, self._records, self._calls = conditions, {}, OrderedDict()
+            self._conditions = conditions
+            self._records = {}
+            self._calls = OrderedDict()
         recent = {place: r for place, r in self._records.items() if now() - r.time < seconds}
         self._records = recent
 

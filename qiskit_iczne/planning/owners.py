@@ -81,7 +81,8 @@ class Owners:
     ) -> tuple[PubInfo, RowCounts]:
         """Return a PUB's info and rows, and give its builder the seeds of what is shared."""
         settings, pub_input = planned.info.settings, planned.builder.pub_input
-        entries, patterns = _own_entries(planned, share), _calibration_patterns(planned, record)
+        entries = _own_entries(planned, share)
+        patterns = _calibration_patterns(planned, record)
         recalled: list[Samples] = []
         if patterns:
             # An adaptive PUB has a seed of its own, since it may need more than the others.

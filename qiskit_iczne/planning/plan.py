@@ -120,7 +120,8 @@ def make_plan(
     """
     check_precision(precision)
     _check_options(options)
-    rules, pubs = rules_for(options), list_pubs(pubs)
+    rules = rules_for(options)
+    pubs = list_pubs(pubs)
     numbers = range(len(pubs)) if numbers is None else numbers
     checked_pubs, budgets = [], []
     for number, given in zip(numbers, pubs, strict=True):
@@ -147,7 +148,9 @@ def make_plan(
     record_of = {number: records[place] for number, place in places.items() if place in records}
     shares = share_skeletons(planned_pubs, record_of) if shares is None else shares
 
-    owners, infos, row_counts = Owners(), [planned.info for planned in planned_pubs.values()], {}
+    owners = Owners()
+    infos = [planned.info for planned in planned_pubs.values()]
+    row_counts = {}
     for index, (number, planned) in enumerate(planned_pubs.items()):
         if planned.checked.bases_of:
             settled = owners.settle(index, planned, shares.get(number), record_of.get(number))

@@ -70,7 +70,8 @@ class PlannedPub:
 
     def own_rows(self, bases: dict[int, float], sharing: int, paid: int) -> dict[CircuitKey, int]:
         """Return a set's rows but the skeleton's, of which it has `paid` for so many."""
-        total, settings = self.budget.rows[len(bases)], self.info.settings
+        total = self.budget.rows[len(bases)]
+        settings = self.info.settings
         if settings.paired:
             circuits = list_circuits(settings, list(bases))
             return dict.fromkeys(circuits, total // len(circuits))
@@ -140,7 +141,8 @@ def plan_pub(
     copies = templates.step_count * sum(factors) * (3 if method.runs_inverted else 1)
     check_limit(round(copies), "gates", "two-qubit gates in its folded circuits", options)
 
-    profile, points = first.profile if first else None, options.extrapolated_noise_factors
+    profile = first.profile if first else None
+    points = options.extrapolated_noise_factors
     named = options.runtime_options.get("resilience.zne.extrapolator")
     settings = PubSettings(
         method=options.method,

@@ -40,7 +40,8 @@ def plan_after_drift(
         for i, info in reusing.items()
         if has_drifted(histories[i], len(info.settings.qubits))
     }
-    result, row_counts = list(infos), {}
+    result = list(infos)
+    row_counts = {}
     for i, info in reusing.items():
         if info.recalled is not None and place_of(info) in stale:
             result[i] = replace(info, recalled=None)
@@ -68,7 +69,8 @@ class ReusedRecords:
         """Return what is known of each place after the run."""
         records: dict[Place, DeviceRecord] = {}
         for i, (info, history) in enumerate(zip(infos, histories, strict=True)):
-            place, profile = place_of(info), info.settings.profile
+            place = place_of(info)
+            profile = info.settings.profile
             if place not in records:
                 old = None if place in drifted else self.records.get(place)
                 records[place] = (

@@ -55,7 +55,8 @@ def _measure_loads(
     rows[_CALIBRATION] = len(counts.calibration)
     row, circuit, variants, instructions = {}, {}, {}, 0
     for key, count in rows.items():
-        kind, factor = CircuitKind(key[0]), key[1]
+        kind = CircuitKind(key[0])
+        factor = key[1]
         folded = kind is CircuitKind.EXPECTATION
         variants[key] = builder.templates.variants(settings.noise_factors[factor]) if folded else 1
         templates = [builder.template(info, kind, factor, v) for v in range(variants[key])]
@@ -71,7 +72,8 @@ def _measure_loads(
 
 def _too_large(load: np.ndarray, rules: JobRules) -> ValueError:
     worst = int((load > rules.limit).argmax())
-    field, name = Load._fields[worst], rules.limit_names[worst]
+    field = Load._fields[worst]
+    name = rules.limit_names[worst]
     fewer = "shots" if field in ("executions", "seconds") else "gates"
     remedy = "raise num_twirls" if fewer == "shots" else "use smaller noise_factors"
     return ValueError(
@@ -83,13 +85,15 @@ def _too_large(load: np.ndarray, rules: JobRules) -> ValueError:
 
 def _count_cycles(counts: RowCounts, loads: _Loads, rules: JobRules) -> tuple[int, np.ndarray]:
     """Return the cycles that a set needs, and which chunk of sets shares cycles with which."""
-    rows, (numbers, set_of) = counts.rows, np.unique(counts.sets, return_inverse=True)
+    rows = counts.rows
+    numbers, set_of = np.unique(counts.sets, return_inverse=True)
     costs = np.empty((len(rows), len(Load._fields)))
     for key, where in group_by(counts.kinds, counts.factors):
         costs[where] = loads.row[key]
     circuits = sum(loads.variants[key] * load for key, load in loads.circuit.items())
     # Every cycle holds every factor, unless that leaves one too large for a job.
-    most, cycles = int(rows.max(initial=1)), 1
+    most = int(rows.max(initial=1))
+    cycles = 1
     if rules.row_by_row:
         by_factor = group_by(counts.kinds, counts.sets, counts.factors)
         folded = (rows[i].max() for key, i in by_factor if key[0] == CircuitKind.EXPECTATION)
@@ -107,7 +111,8 @@ def _count_cycles(counts: RowCounts, loads: _Loads, rules: JobRules) -> tuple[in
     chunk, chunks, used = 0, [], shared
     for cost in load:
         if (used + cost > rules.limit).any():
-            chunk, used = chunk + 1, shared
+            chunk += 1
+            used = shared
         chunks.append(chunk)
         used = used + cost
     return cycles, np.array(chunks)[set_of]
@@ -127,7 +132,8 @@ def _cycle_of_rows(
 
     A circuit's rows are spread evenly over the cycles of its chunk, which has `each` of them.
     """
-    rank, rows = rank.copy(), counts.rows[entry]
+    rank = rank.copy()
+    rows = counts.rows[entry]
     # The sets of a chunk have one skeleton, so its rows are counted through all of them.
     shared = np.flatnonzero(counts.kinds[entry] == CircuitKind.SKELETON)
     keys = (key[entry[shared]] for key in (chunks, counts.factors, counts.bases))
@@ -146,11 +152,13 @@ def _deal(pub: int, counts: RowCounts, loads: _Loads, rules: JobRules) -> list[l
     entry = np.repeat(np.arange(len(counts.rows)), counts.rows)
     rank = np.arange(len(entry)) - (np.cumsum(counts.rows) - counts.rows)[entry]
     patterns = np.array(counts.calibration, int)
-    pairs, zeros = np.arange(len(patterns)) // 2, np.zeros(len(patterns), int)
+    pairs = np.arange(len(patterns)) // 2
+    zeros = np.zeros(len(patterns), int)
     of_patterns = (2 * pairs + 1) * count // max(len(patterns), 1)
     cycles = np.r_[_cycle_of_rows(counts, entry, rank, chunks, each), of_patterns]
     kinds = np.r_[counts.kinds[entry], zeros + CircuitKind.CALIBRATION]
-    sets, bases = np.r_[counts.sets[entry], patterns], np.r_[counts.bases[entry], zeros]
+    sets = np.r_[counts.sets[entry], patterns]
+    bases = np.r_[counts.bases[entry], zeros]
     factors = np.r_[counts.factors[entry], zeros]
     choices = [loads.variants[key] for key in zip(counts.kinds, counts.factors, strict=True)]
     variants = np.r_[rank % np.array(choices, int)[entry], zeros]
@@ -215,10 +223,14 @@ def schedule_rows(
         for i, blocks in enumerate(cycles):
             queue.append((shots, (i + 0.5) / len(cycles), blocks, sum(map(loads.of, blocks))))
     round_, batch = (earlier[-1].round + 1, earlier[-1].batch) if earlier else (0, -1)
-    scheduled, batch_shots, used = [], 0, np.zeros(len(Load._fields))
+    scheduled = []
+    batch_shots = 0
+    used = np.zeros(len(Load._fields))
     for shots, _, blocks, load in sorted(queue, key=lambda item: item[:2]):
         if shots != batch_shots or (used + load > rules.limit).any():
-            batch, batch_shots, used = batch + 1, shots, 0 * used
+            batch += 1
+            batch_shots = shots
+            used = 0 * used
         used += load
         scheduled += [replace(block, round=round_, batch=batch) for block in blocks]
     first_cycle = 1 + max((block.cycle for block in earlier), default=-1)

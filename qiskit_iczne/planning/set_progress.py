@@ -79,9 +79,12 @@ def assess_set(analysis: PubSamples, each: ParameterSet) -> SetProgress:
     }
     if len(noisy.factors) > 1:
         fit = DecayFit(noisy)
-        variances, errors = fit.at(0.0).variances, fit.errors(fit.noiseless)
+        variances = fit.at(0.0).variances
+        errors = fit.errors(fit.noiseless)
     else:
-        fit, variances, errors = None, mean_of_factors(noisy).variances, noisy.errors[0]
+        fit = None
+        variances = mean_of_factors(noisy).variances
+        errors = noisy.errors[0]
     shortfall = variances / noisy.precisions**2 * ~unreadable(noisy, AUTO)
     worst = int(shortfall.argmax())
 
@@ -119,8 +122,10 @@ def _typical_term(
     fit: DecayFit, noisy: NoisyValues, observable: int, shot_variance: float, scaling_shots: float
 ) -> tuple[TypicalTerm, float]:
     """Return an observable as one term, and the standard error of that term's ln k."""
-    row, settings = noisy.observables.coefficients[[observable]], noisy.settings
-    terms, sizes = row.indices, np.abs(row.data) / np.linalg.norm(row.data)
+    row = noisy.observables.coefficients[[observable]]
+    settings = noisy.settings
+    terms = row.indices
+    sizes = np.abs(row.data) / np.linalg.norm(row.data)
     values = np.minimum(np.hypot(fit.noiseless.values, np.sqrt(fit.noiseless.variances))[terms], 1)
 
     def mean(by_term: np.ndarray) -> float:

@@ -94,15 +94,18 @@ def _share_one(
     rooms = np.array([room for planned in planned_pubs for room in planned.spare_rows().values()])
     known = record.skeletons.get(layout) if record else None
     if record and known:
-        rows, sets = _check_rows(settings, int(rooms.sum()), record.runs), _REUSERS
+        rows = _check_rows(settings, int(rooms.sum()), record.runs)
+        sets = _REUSERS
     elif len(rooms) == 1:
-        ((bases, _),), sets = planned_pubs[0].sets_by_bases(), 1
+        ((bases, _),) = planned_pubs[0].sets_by_bases()
+        sets = 1
         own = whole_rows(
             planned_pubs[0].budget.rows[len(bases)], planned_pubs[0].weights(bases, sets)
         )
         rows = {circuit: n for circuit, n in own.items() if circuit.kind is CircuitKind.SKELETON}
     else:
-        rows, sets = _skeleton_rows(planned_pubs, len(rooms), int(rooms.sum())), len(rooms)
+        rows = _skeleton_rows(planned_pubs, len(rooms), int(rooms.sum()))
+        sets = len(rooms)
     paid = iter(apportion(sum(rows.values()), rooms.astype(float), 0).tolist())
     window = known.window if known else settings.profile.skeleton
     seed = planned_pubs[0].builder.pub_input.seed

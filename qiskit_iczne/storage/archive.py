@@ -23,7 +23,8 @@ def pack_members(members: Mapping[str, bytes | np.ndarray], file: BinaryIO) -> N
     with zipfile.ZipFile(file, "w") as archive:
         for name, content in members.items():
             if isinstance(content, np.ndarray):
-                name, buffer = f"{name}.npy", io.BytesIO()
+                name = f"{name}.npy"
+                buffer = io.BytesIO()
                 np.save(buffer, content.copy(order="C"), allow_pickle=False)
                 content = buffer.getvalue()
             archive.writestr(zipfile.ZipInfo(name), content)
@@ -56,7 +57,8 @@ class Members:
         with nullcontext(path) if isinstance(path, io.BytesIO) else open(path, "rb") as file:
             self._size = file.seek(0, os.SEEK_END)
             file.seek(0)
-            head, mark = file.read(30 + len(MANIFEST)), MANIFEST.encode()
+            head = file.read(30 + len(MANIFEST))
+            mark = MANIFEST.encode()
             ours = b"PK\x03\x04".startswith(head[:4]) and mark.startswith(head[30:])
             try:
                 archive = zipfile.ZipFile(file)

@@ -105,7 +105,8 @@ def _check_settings(members: Members, settings: PubSettings, index: int) -> None
 
 def _read_pub(members: Members, settings: PubSettings, index: int) -> PubInfo:
     _check_settings(members, settings, index)
-    prefix, width = f"pub{index}/", len(settings.qubits)
+    prefix = f"pub{index}/"
+    width = len(settings.qubits)
     terms = members.array(prefix + "terms", "u1", (None, width))
     if not np.isin(terms, (0, 1, 2, 3, 5, 6, 7, 9, 10, 11)).all():
         raise members.damaged("a term has an unknown letter")
@@ -171,7 +172,8 @@ def _read_blocks(members: Members, infos: list[PubInfo], version: int) -> list[R
     edges = np.cumsum([0, *(line.pop("rows") for line in lines)]).tolist()
     sets = members.indices("row_sets", 0, _MAX_INDEX, (edges[-1],))
     bases = members.indices("row_bases", layout.lowest_basis, _MAX_INDEX, sets.shape)
-    blocks, stray = [], members.damaged("a block belongs to no circuit")
+    blocks = []
+    stray = members.damaged("a block belongs to no circuit")
     for line, (start, stop) in zip(lines, pairwise(edges), strict=True):
         if start == stop or line["pub"] >= len(infos) or line.get("kind", 0) >= len(CircuitKind):
             raise stray
@@ -189,7 +191,8 @@ def _read_bits(
     if listed != list(range(len(run_data.blocks))) or not all(job.blocks for job in jobs):
         raise members.damaged("its jobs and blocks do not match")
     shapes = {i: run_data.bits_shape(i) for job in jobs if job.sampled for i in job.blocks}
-    bits, sizes = members.array("bits", "u1", (None,)), list(map(math.prod, shapes.values()))
+    bits = members.array("bits", "u1", (None,))
+    sizes = list(map(math.prod, shapes.values()))
     if sum(sizes) != len(bits):
         raise members.damaged(
             f"it claims a size of {sum(sizes):,} bytes of samples, and has {len(bits):,}"
@@ -216,7 +219,8 @@ def read_run(path: str | os.PathLike[str] | io.BytesIO) -> SavedRun:
     infos = [_read_pub(members, pub.settings, i) for i, pub in enumerate(manifest.pubs)]
     run_data = RunData(infos, _read_blocks(members, infos, manifest.version))
     run_data.bits = _read_bits(members, run_data, manifest.parts)
-    finished, result = manifest.complete and len(run_data.bits) == len(run_data.blocks), None
+    finished = manifest.complete and len(run_data.bits) == len(run_data.blocks)
+    result = None
     if finished and all(pub.metadata is not None for pub in manifest.pubs):
         pubs = enumerate(manifest.pubs)
         result = primitive_result(

@@ -16,7 +16,8 @@ from .. import older_releases
 from ..data import PubInput, PubSettings, RunData
 from ..options import ICZNEOptions
 
-FORMAT, VERSION = "qiskit_iczne.run", 2
+FORMAT = "qiskit_iczne.run"
+VERSION = 2
 #: The columns of the table of blocks, and of the table of recalled rows.
 BLOCK_COLUMNS = ("pub", "round", "batch", "cycle", "kind", "factor", "variant", "rows")
 RECALLED_COLUMNS = ("cycles", "kinds", "factors", "sets", "bases")
@@ -70,7 +71,8 @@ class PackedInputs:
     @classmethod
     def of(cls, pub_inputs: Sequence[PubInput]) -> PackedInputs:
         """Pack the inputs of a run."""
-        circuits, buffer = [pub_input.circuit.copy() for pub_input in pub_inputs], io.BytesIO()
+        circuits = [pub_input.circuit.copy() for pub_input in pub_inputs]
+        buffer = io.BytesIO()
         for circuit in circuits:
             circuit.metadata = {}  # QPY takes JSON only, and the settings have a copy.
         qpy.dump(circuits, buffer)

@@ -26,7 +26,8 @@ def _integers(parts: Any) -> np.ndarray:
 
 
 def _pub_members(info: PubInfo) -> dict[str, np.ndarray]:
-    observables, matrix = info.observables, info.observables.coefficients.tocoo()
+    observables = info.observables
+    matrix = info.observables.coefficients.tocoo()
     mid_circuit = {} if info.mid_circuit is None else vars(info.mid_circuit)
     optional = {f"exposure_{name}": array.astype("<f8") for name, array in mid_circuit.items()}
     if (rows := info.recalled) is not None:

@@ -84,7 +84,8 @@ def hopping(steps: int, width: int = 8) -> tuple[QuantumCircuit, list[SparsePaul
 
 def ansatz(steps: int, width: int = 8) -> tuple[QuantumCircuit, list[SparsePauliOp]]:
     """A hardware-efficient ansatz with small random angles; each bond's ZZ."""
-    circuit, rng = QuantumCircuit(width), np.random.default_rng(0)
+    circuit = QuantumCircuit(width)
+    rng = np.random.default_rng(0)
     for _ in range(steps):
         for qubit in range(width):
             circuit.ry(rng.normal(0, 0.2), qubit)
@@ -108,8 +109,10 @@ def annealing(steps: int, width: int = 8) -> tuple[QuantumCircuit, list[SparsePa
 
 def time_crystal(steps: int, width: int = 9) -> tuple[QuantumCircuit, list[SparsePauliOp]]:
     """A disordered chain under imperfect flips; each site's Z."""
-    circuit, rng = QuantumCircuit(width), np.random.default_rng(2)
-    couplings, fields = rng.uniform(0.8, 2.3, width), rng.uniform(-np.pi, np.pi, width)
+    circuit = QuantumCircuit(width)
+    rng = np.random.default_rng(2)
+    couplings = rng.uniform(0.8, 2.3, width)
+    fields = rng.uniform(-np.pi, np.pi, width)
     circuit.x([1, 2, 5, 8])
     for _ in range(steps):
         circuit.rx(0.88 * np.pi, range(width))
@@ -122,7 +125,8 @@ def time_crystal(steps: int, width: int = 9) -> tuple[QuantumCircuit, list[Spars
 
 def dimers(steps: int, width: int = 8) -> tuple[QuantumCircuit, list[SparsePauliOp]]:
     """Singlets under a number-conserving ansatz with random angles; each bond's XX."""
-    circuit, rng = QuantumCircuit(width), np.random.default_rng(3)
+    circuit = QuantumCircuit(width)
+    rng = np.random.default_rng(3)
     circuit.x(range(width))
     for qubit in range(0, width, 2):
         circuit.h(qubit)

@@ -64,7 +64,8 @@ def ghz(width: int, method: str) -> Case:
 
 def sweep(points: int) -> Case:
     """3 qubits and 8 CX on FakeManilaV2."""
-    circuit, values = ladder(3, 8, Parameter("angle")), np.linspace(0, 1, points)[:, None]
+    circuit = ladder(3, 8, Parameter("angle"))
+    values = np.linspace(0, 1, points)[:, None]
     return laid_out(fake_provider.FakeManilaV2(), circuit, [SparsePauliOp("IZZ")], values)
 
 

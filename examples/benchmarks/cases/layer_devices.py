@@ -21,7 +21,8 @@ LEARNED = ("ibm_strasbourg", "ibm_cusco")
 
 def _target(gate: str, rates: np.ndarray, pulse: np.ndarray) -> Target:
     """Return a line that reports its gates' average errors, and nothing of idling or crosstalk."""
-    width, known = len(pulse), get_standard_gate_name_mapping()
+    width = len(pulse)
+    known = get_standard_gate_name_mapping()
     target = Target(num_qubits=width)
     for name, errors in {"rz": 0 * pulse, "sx": 2 * pulse, "x": 2 * pulse}.items():
         properties = {(q,): InstructionProperties(error=e) for q, e in enumerate(errors)}

@@ -50,7 +50,8 @@ def hamiltonian(atoms: str) -> SparsePauliOp:
 
 def trial_state(width: int, electrons: int, layers: int) -> QuantumCircuit:
     """Return the Hartree-Fock state, under layers of small exchanges between neighbours."""
-    circuit, rng = QuantumCircuit(width), np.random.default_rng(0)
+    circuit = QuantumCircuit(width)
+    rng = np.random.default_rng(0)
     circuit.x(range(electrons))
     for a, b in bricks(width) * layers:
         exchange(circuit, rng.normal(0, 0.2), a, b)

@@ -55,7 +55,8 @@ def submit(who: str, width: int, steps: int, count: int = 1, error: float = 0.00
     """Go from PUBs of Trotter steps, with an observable a qubit, to the encoded jobs."""
     angles = 0.3 + 0.2 * np.arange(count) / count
     pubs = [(kicked_ising(width, steps, angle), _local_terms(width, width)) for angle in angles]
-    target, shots = uniform(width, error, 0.01).target, {"default_shots": 8192}
+    target = uniform(width, error, 0.01).target
+    shots = {"default_shots": 8192}
     estimator = ICZNEEstimator(StatevectorSampler(), shots, target=target)  # It plans as for IBM.
 
     def encode(program: Any, options: Any) -> int:
@@ -79,7 +80,8 @@ def _random_results(experiment: Any) -> list[SamplerPubResult]:
     rng = np.random.default_rng(0)
     results = []
     for pub in experiment.sampler_pubs:
-        width, counts = pub.circuit.num_clbits, pub.circuit.count_ops()
+        width = pub.circuit.num_clbits
+        counts = pub.circuit.count_ops()
         bits = rng.random((pub.size, pub.shots, width)) < 0.01 + 1e-3 * counts.get("cz", 0) / width
         if "cz" not in counts:  # The middle angle of sx rz sx is 2π where it flips the qubit.
             bits ^= (pub.parameter_values.as_array()[:, 1::3] > 4)[:, None]
@@ -136,7 +138,8 @@ def one_pass(name: str, width: int, steps: int) -> Figures:
     """Run a pass, or its peer, on the Trotter circuit: the best of three."""
     from qiskit_mitigation.zne.gate_folding import GateFoldingPass
 
-    circuit, target = kicked_ising(width, steps, 0.3), line_target(width, "cz")
+    circuit = kicked_ising(width, steps, 0.3)
+    target = line_target(width, "cz")
     work = {
         "FoldGates": PassManager(FoldGates(3, target=target)).run,
         "GateFoldingPass": PassManager(GateFoldingPass(3)).run,

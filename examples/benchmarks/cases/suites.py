@@ -85,8 +85,10 @@ def cases(suite: str, quick: bool, hardware: Path | None) -> list[Case]:
 def small_task(problem: small_circuits.Problem, device: Device) -> Task:
     """Return a problem of one observable, on few enough qubits to solve exactly, on any device."""
     spectrum = np.linalg.eigvalsh(problem.observable.to_matrix())
-    circuit, bounds = translate(problem.circuit, device.target), (spectrum[0], spectrum[-1])
-    observables, bases = [problem.observable], len(problem.bases)
+    circuit = translate(problem.circuit, device.target)
+    bounds = (spectrum[0], spectrum[-1])
+    observables = [problem.observable]
+    bases = len(problem.bases)
     return Task(circuit, observables, problem.values, device, problem.exact, bounds, bases)
 
 

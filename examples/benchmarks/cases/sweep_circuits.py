@@ -14,7 +14,8 @@ from cases.small_circuits import bricks
 
 #: A circuit, its observable, and the ends of the sweep.
 Sweep = tuple[QuantumCircuit, SparsePauliOp, tuple[float, float]]
-WIDTH, ANGLE = 6, Parameter("angle")
+WIDTH = 6
+ANGLE = Parameter("angle")
 
 
 def _pauli(label: str, *qubits: int) -> SparsePauliOp:
@@ -44,7 +45,8 @@ def kick() -> Sweep:
 
 def landscape() -> Sweep:
     """One angle in the middle of a hardware-efficient ansatz."""
-    circuit, rng = QuantumCircuit(WIDTH), np.random.default_rng(0)
+    circuit = QuantumCircuit(WIDTH)
+    rng = np.random.default_rng(0)
     for layer in range(8):
         for qubit in range(WIDTH):
             circuit.ry(ANGLE if (layer, qubit) == (4, 2) else rng.normal(0, 0.25), qubit)

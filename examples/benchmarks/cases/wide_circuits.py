@@ -60,7 +60,8 @@ def stabilizers(width: int) -> Wide:
 
 def chains(width: int) -> Wide:
     """Twelve Ising steps on chains of five qubits, each with its own field; each site's Z."""
-    circuit, exact = QuantumCircuit(width), []
+    circuit = QuantumCircuit(width)
+    exact = []
     for start, field in zip(range(0, width, 5), np.linspace(0.1, 0.7, width // 5), strict=True):
         chain = QuantumCircuit(5)
         for _ in range(12):

@@ -150,7 +150,8 @@ def _deep(results: Results, quick: bool) -> None:
 def _wide(results: Results, quick: bool) -> None:
     rows = []
     for case in results.cases:
-        (ours,), (theirs,) = results.of([case], "auto"), results.of([case], "runtime")
+        (ours,) = results.of([case], "auto")
+        (theirs,) = results.of([case], "runtime")
         pairs = (ours.rmse, theirs.rmse), (ours.rmse_clipped, theirs.rmse_clipped)
         rows.append(
             [case.circuit, *(f"{b:.4f} / {a:.4f} = {b / max(a, 1e-6):.2f}" for a, b in pairs)]

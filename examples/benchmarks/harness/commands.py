@@ -75,7 +75,8 @@ def publish(name: str, text: str, quick: bool) -> None:
     print(text)
     if quick:
         return
-    start, end = f"<!-- table: {name} -->\n", "<!-- end of table -->"
+    start = f"<!-- table: {name} -->\n"
+    end = "<!-- end of table -->"
     pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md"), *RESULTS.glob("*.md")]
     found = [page for page in pages if start in page.read_text(encoding="utf-8")]
     if not found:

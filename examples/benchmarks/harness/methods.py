@@ -22,7 +22,8 @@ Runs = dict[str, np.ndarray]
 
 def unmitigated(task: Task, shots: int, runs: int, seed: int) -> Runs:
     """Spend every shot on the plain circuit."""
-    rng, each = np.random.default_rng(seed), shots // task.bases
+    rng = np.random.default_rng(seed)
+    each = shots // task.bases
     evs = np.zeros((runs, len(task.values), len(task.observables)))
     paulis = SparsePauliOp.sum(task.observables).paulis
     for i, row in enumerate(task.values):

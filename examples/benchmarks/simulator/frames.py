@@ -56,10 +56,12 @@ class Schedule:
         self._steps: list[list[tuple[str, float | int | None]]] = []
         index = {qubit: i for i, qubit in enumerate(circuit.qubits)}
         column = {parameter: i for i, parameter in enumerate(circuit.parameters)}
-        level, measured = [0] * circuit.num_qubits, {}
+        level = [0] * circuit.num_qubits
+        measured = {}
         waiting: list[list] = [[] for _ in level]
         for item in circuit.data:
-            name, qubits = item.name, [index[qubit] for qubit in item.qubits]
+            name = item.name
+            qubits = [index[qubit] for qubit in item.qubits]
             if name == "rz":
                 (angle,) = item.params
                 free = isinstance(angle, ParameterExpression)
@@ -106,7 +108,8 @@ class Schedule:
                 given = np.array([self._steps[run][position][1] for run in runs])
                 half = (columns[given] if name == "free" else given[:, None].astype("f")) / 2
                 turn = np.cos(half) + np.complex64(1j) * np.sin(half)
-                a, b = a * turn.conj(), b * turn
+                a = a * turn.conj()
+                b = b * turn
             result[0, runs], result[1, runs] = a, b
         return result
 
@@ -121,14 +124,16 @@ class Schedule:
         frames = np.zeros((1 + max(self.measured), len(rows)), np.intp)
         inverse = reference[0, :, None].conj(), -reference[1, :, None]
         for layer in self.layers:
-            qubits, runs = list(layer.runs), np.array([*layer.runs.values()], int)
+            qubits = list(layer.runs)
+            runs = np.array([*layer.runs.values()], int)
             # Row · frame = new frame · reference, which holds for a Pauli only in a twirl.
             framed = _product(unitaries[:, runs[:, None], rows], _PAULI_COLUMNS[:, frames[qubits]])
             a, b = _product(framed, (inverse[0][runs], inverse[1][runs]))
             one, x, y, z = (abs(part) > 3e-4 for part in (a.real, b.imag, b.real, a.imag))
             frames[qubits] = (x + 2 * y + 3 * z) & 3
             twirls = (one.view("u1") + x + y + z == 1).all(axis=0)
-            rows, frames = rows[twirls], frames[:, twirls]
+            rows = rows[twirls]
+            frames = frames[:, twirls]
             if not len(rows):
                 break
             for low, gate in layer.gates.items():

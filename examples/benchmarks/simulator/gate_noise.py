@@ -60,7 +60,8 @@ class _Program:
         latest: list[tuple[set[int], int]] = [(set(), 0)] * width  # A pair, and its repeats.
         measured = {}
         for item in (item for item in circuit.data if item.name not in ("barrier", "delay")):
-            name, qubits = item.name, tuple(index[qubit] for qubit in item.qubits)
+            name = item.name
+            qubits = tuple(index[qubit] for qubit in item.qubits)
             if name == "measure":
                 measured[circuit.find_bit(item.clbits[0]).index] = qubits[0]
             elif len(qubits) == 1:
@@ -84,7 +85,8 @@ class _Program:
 
     def _end_run(self, qubit: int) -> int:
         gates = self._waiting.pop(qubit, [])
-        names, angles = tuple(name for name, _ in gates), [angle for _, angle in gates]
+        names = tuple(name for name, _ in gates)
+        angles = [angle for _, angle in gates]
         self.alike[qubit, names].append((self.run_count, angles))
         self.run_count += 1
         return self.run_count - 1
@@ -140,7 +142,8 @@ class GateNoiseDevice(Device):
     def _true_chances(
         self, program: _Program, values: np.ndarray, scale: np.ndarray | None
     ) -> np.ndarray:
-        runs, width = self._runs(program, values), len(self.readout)
+        runs = self._runs(program, values)
+        width = len(self.readout)
         states = np.tile(all_zeros(width), (len(values), 1))
         pending: dict[int, np.ndarray] = {}  # A pair's steps are multiplied until another's come.
         for step in program.steps:
@@ -162,7 +165,9 @@ class GateNoiseDevice(Device):
                 if name in ("free", "rz"):
                     given = np.array([angles[position] for _, angles in members])
                     angle = values.T[given] if name == "free" else given[:, None]
-                    (x, y), cos, sin = product[1:3], np.cos(angle), np.sin(angle)
+                    x, y = product[1:3]
+                    cos = np.cos(angle)
+                    sin = np.sin(angle)
                     product[1:3] = cos * x - sin * y, sin * x + cos * y
                 else:
                     gate = self.errors.get((name, (qubit,)), np.eye(4)) @ ideal_gate(name)

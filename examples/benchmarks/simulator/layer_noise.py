@@ -77,23 +77,27 @@ class LayerNoiseDevice(Device):
         unitaries = schedule.unitaries(values)
         scale = np.ones(len(values)) if scale is None else scale
         bits = np.empty((len(values), shots, len(schedule.measured)), bool)
-        left, tried = np.arange(len(values)), 0
+        left = np.arange(len(values))
+        tried = 0
         while len(left):
             if tried == len(simulated):
-                reference, strength = unitaries[:, :, left[0]].copy(), scale[left[0]]
+                reference = unitaries[:, :, left[0]].copy()
+                strength = scale[left[0]]
                 source = self._source(schedule, reference, strength)
                 simulated.append((reference, strength, source))
                 rows, flips = schedule.flips(
                     unitaries, left[scale[left] == strength][1:], reference
                 )
-                rows, flips = np.r_[left[0], rows], np.pad(flips, [(1, 0), (0, 0)])
+                rows = np.r_[left[0], rows]
+                flips = np.pad(flips, [(1, 0), (0, 0)])
             else:
                 reference, strength, source = simulated[tried]
                 rows, flips = schedule.flips(unitaries, left[scale[left] == strength], reference)
             if len(rows):
                 drawn = source(len(rows) * shots, rng)[:, schedule.measured]
                 bits[rows] = drawn.reshape(-1, *bits.shape[1:]) ^ flips[:, None]
-            left, tried = np.setdiff1d(left, rows), tried + 1
+            left = np.setdiff1d(left, rows)
+            tried += 1
         return bits
 
     def exact_values(self, circuit: QuantumCircuit, scale: float = 1.0) -> np.ndarray:
@@ -114,7 +118,8 @@ class LayerNoiseDevice(Device):
         width = len(self.pulse)
         last: list[tuple[int, int]] = [(-1, 0)] * width  # Each qubit's latest pair, and how often.
         for layer in schedule.layers:
-            singles, pairs = np.zeros((width, 4)), np.zeros((width - 1, 16))
+            singles = np.zeros((width, 4))
+            pairs = np.zeros((width - 1, 16))
             if layer.gates and self.idle is not None:
                 singles += self.idle
             if layer.gates and self.crosstalk is not None:
@@ -125,7 +130,8 @@ class LayerNoiseDevice(Device):
                 last[low] = last[low + 1] = low, count
                 pairs[low] = self.gate[low] * (count**self.growth - (count - 1) ** self.growth)
                 singles[low : low + 2] = 0
-            qubits, numbers = list(layer.runs), list(layer.runs.values())
+            qubits = list(layer.runs)
+            numbers = list(layer.runs.values())
             singles[qubits, 1:] += (self.pulse[qubits] * schedule.pulses[numbers])[:, None]
             strength = scale if layer.gates else 1.0  # The last pulses belong to the measurement.
             yield LayerNoise(
@@ -135,7 +141,8 @@ class LayerNoiseDevice(Device):
             )
 
     def _source(self, schedule: _Program, unitaries: np.ndarray, scale: float) -> Source:
-        runs, width = transfer_matrices(unitaries), len(self.pulse)
+        runs = transfer_matrices(unitaries)
+        width = len(self.pulse)
         layers = self._noisy(schedule, runs, scale)
         if width > _MAX_EXACT_QUBITS and np.allclose(runs, runs.round(), atol=1e-3):
             noisy = stim_circuit(layers)

@@ -46,7 +46,8 @@ def all_zeros(width: int, dtype: type = float) -> np.ndarray:
 
 def apply_to_rows(states: np.ndarray, low: int, matrix: np.ndarray) -> np.ndarray:
     """Apply a matrix from the qubit `low` up to rows of states. Each row may have its own."""
-    rows, size = len(states), matrix.shape[-1]
+    rows = len(states)
+    size = matrix.shape[-1]
     if low == 0:
         return (states.reshape(rows, -1, size) @ matrix.mT).reshape(rows, -1)
     return (matrix[..., None, :, :] @ states.reshape(rows, -1, size, 4**low)).reshape(rows, -1)

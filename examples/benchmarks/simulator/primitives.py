@@ -99,10 +99,12 @@ class DeviceBackend(AerSimulator):
 
     def run(self, circuits: Any, parameter_binds: Any = None, **options: Any) -> Any:
         """Answer Aer's sampler."""
-        rows, shots = [], options["shots"]
+        rows = []
+        shots = options["shots"]
         rng = np.random.default_rng(options["seed_simulator"])
         for circuit, binds in zip(circuits, parameter_binds, strict=True):
-            values, scale = np.array([binds[p] for p in circuit.parameters]).T, None
+            values = np.array([binds[p] for p in circuit.parameters]).T
+            scale = None
             if self.scales is not None and not self.shots_run:
                 scale = np.repeat(self.scales, len(values) // len(self.scales))
             self.shots_run.append(len(values) * shots)

@@ -70,7 +70,8 @@ class Hierarchy:
 
         Heavy tails leave each rate free to differ from the rest.
         """
-        steps, common = np.gradient(offsets, axis=1), prior.common_width[:, None] * _COMMON
+        steps = np.gradient(offsets, axis=1)
+        common = prior.common_width[:, None] * _COMMON
         # No width may be finer than the grids can show.
         coarseness = steps.min(axis=1)[:, None] ** 2 + 2 * np.gradient(common, axis=1) ** 2
         chances = []
@@ -96,7 +97,8 @@ class Evidence:
         offsets: np.ndarray,
         prior: RatePrior,
     ) -> None:
-        self._hierarchy, self._rates = hierarchy, hierarchy.rate_chances(offsets, prior)
+        self._hierarchy = hierarchy
+        self._rates = hierarchy.rate_chances(offsets, prior)
         self._likelihood = np.exp(log_likelihood - log_likelihood.max(axis=(1, 2), keepdims=True))
         self._evidence = hierarchy.own_model @ self._likelihood @ self._rates + 1e-300
         self.log = np.log(self._evidence)

@@ -20,7 +20,8 @@ def pools_sets(sets: int, terms: int) -> bool:
 
 def pool_sets(sets: Sequence[NoisyValues]) -> list[NoisyValues]:
     """Return the sets, which have the same terms, each with what all of them say together."""
-    first, profile = sets[0], sets[0].settings.profile
+    first = sets[0]
+    profile = sets[0].settings.profile
     if profile is None or not first.probes or not pools_sets(len(sets), len(first.cones)):
         return list(sets)
     echo = None

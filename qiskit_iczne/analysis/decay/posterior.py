@@ -21,7 +21,8 @@ from .hierarchy import Evidence, Hierarchy
 from .model import Curve
 
 #: The grid of each term's ln k reaches this far from its prior's centre, in so many points.
-_REACH, _POINTS = 4.0, 45
+_REACH = 4.0
+_POINTS = 45
 _MAX_RATE = 20.0
 #: A noise level: one for all terms, or an array with that of each.
 Level = float | np.ndarray
@@ -84,7 +85,8 @@ class DecayGrid:
         self._cell = np.gradient(self._offsets, axis=1)[:, None, :, None] / 2
 
         signal = (noisy.terms.values - noisy.observables.mixed_values).T[:, None, None]
-        at, shot_noise = levels.mean[:, None, None], noisy.term_covariances[:, None, None]
+        at = levels.mean[:, None, None]
+        shot_noise = noisy.term_covariances[:, None, None]
         curve = _grid_of_curves(prior, hierarchy, self._offsets)
         estimate, information = weighted_amplitude(
             curve.shape(at), signal, np.diagonal(shot_noise, 0, -2, -1)
@@ -126,7 +128,8 @@ class DecayFit(DecayGrid):
         self._chances = self.evidence.chances(
             self.evidence.of_all_terms() if pooled is None else pooled
         )
-        by_rate, offsets = self._chances.sum(axis=1), self._offsets
+        by_rate = self._chances.sum(axis=1)
+        offsets = self._offsets
         self.rates = (by_rate * self._curve.rate[:, 0, :, 0]).sum(axis=1)
         apart = offsets - (by_rate * offsets).sum(axis=1, keepdims=True)
         self.rate_deviations = np.sqrt((by_rate * apart**2).sum(axis=1))
@@ -139,7 +142,8 @@ class DecayFit(DecayGrid):
         """
         if self._noisy.pool is None:
             return constants.ASYMMETRY
-        top, variance = self.levels.mean[:, -1], self.levels.covariance[:, -1, -1]
+        top = self.levels.mean[:, -1]
+        variance = self.levels.covariance[:, -1, -1]
         return np.sqrt(constants.ASYMMETRY**2 + variance / (top - self.levels.mean[:, 0]) ** 2)
 
     def _average(self, on_grid: np.ndarray) -> np.ndarray:
@@ -186,7 +190,8 @@ class DecayFit(DecayGrid):
 
     def extrapolate(self) -> Fit:
         """Return the mitigated values, with their flags."""
-        fit, observables = self.at(0.0), self._noisy.observables
+        fit = self.at(0.0)
+        observables = self._noisy.observables
         sizes = abs(observables.coefficients)
         stds = np.sqrt(self.noiseless.variances)
         noticeable = np.minimum(np.sqrt(fit.variances), 0.1 * sizes.sum(axis=1))

@@ -11,9 +11,10 @@ from ...data import CircuitKind, Samples, group_by
 
 #: Without noise, these circuits return all zeros.
 PROBES = (CircuitKind.SKELETON, CircuitKind.INVERTED, CircuitKind.ECHO)
-#: A burst starts at this many standard errors above the run's usual count of flipped bits, and
-#: takes in the cycles next to it from the lower figure.
-STARTS, SPREADS = 5.0, 2.0
+#: A burst starts at this many standard errors above the run's usual count of flipped bits.
+STARTS = 5.0
+#: It takes in the cycles next to it from this many.
+SPREADS = 2.0
 #: With very many shots, slow drift is significant too. A burst is at least this much worse.
 MIN_RISE = 1.25
 #: The allowance for twirl scatter where no cycle has two twirls of a circuit to measure it by.
@@ -88,7 +89,8 @@ def find_bursts(samples: Samples) -> list[dict[str, Any]]:
     if len(probes.bits) == 0:
         return []
     counts = np.bitwise_count(probes.bits).sum(axis=-1)
-    flips, shots = counts.mean(axis=1), counts.shape[1]
+    flips = counts.mean(axis=1)
+    shots = counts.shape[1]
     variances = (counts.var(axis=1) + 1 / shots) / max(shots - 1, 1)
     keys = np.column_stack(
         [probes.sets * (probes.kinds != CircuitKind.SKELETON), probes.kinds, probes.bases]

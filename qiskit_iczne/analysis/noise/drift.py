@@ -39,13 +39,15 @@ def readout_drift(recalled: Samples, check: Samples, width: int) -> float:
 
 def _uneven_split(wrong: np.ndarray, recent: np.ndarray) -> np.ndarray:
     """Return the chance that the recent rows have so few, or so many, of each column's counts."""
-    late, split = wrong[recent].sum(axis=0), binom(wrong.sum(axis=0), recent.mean())
+    late = wrong[recent].sum(axis=0)
+    split = binom(wrong.sum(axis=0), recent.mean())
     return 2 * np.minimum(split.cdf(late), split.sf(late - 1))
 
 
 def _readout_chances(rows: Samples, recent: np.ndarray, width: int) -> Iterator[float]:
     """Yield the chance of so large a change in wrong readings: of all qubits, and of any one."""
-    wrong, prepared = _wrong_readings(rows, width), calibration_patterns(rows.sets, width)
+    wrong = _wrong_readings(rows, width)
+    prepared = calibration_patterns(rows.sets, width)
     yield float(_uneven_split(wrong.sum(axis=1), recent))
     each = _uneven_split(np.hstack([wrong, wrong * prepared, wrong * (1 - prepared)]), recent)
     yield each.min() * len(each)
@@ -54,9 +56,12 @@ def _readout_chances(rows: Samples, recent: np.ndarray, width: int) -> Iterator[
 def _skeleton_chances(rows: Samples, recent: np.ndarray) -> Iterator[float]:
     """Yield the chance of so large a change in flipped bits, at all factors or at any one."""
     counts = np.bitwise_count(rows.bits).sum(axis=-1)
-    flips, shots, cells = counts.mean(axis=1), counts.shape[1], []
+    flips = counts.mean(axis=1)
+    shots = counts.shape[1]
+    cells = []
     for (factor, _), circuit in group_by(rows.factors, rows.bases):
-        early, late = circuit[~recent[circuit]], circuit[recent[circuit]]
+        early = circuit[~recent[circuit]]
+        late = circuit[recent[circuit]]
         if len(early) and len(late):
             shot_noise = (counts[circuit].var() + 1 / shots) / shots
             deviation = np.sqrt(shot_noise * (1 / len(early) + 1 / len(late)))

@@ -109,7 +109,8 @@ class _ScalingBits:
 
         The sums run over each cone, and s over `powers`. Axes are (cones, powers, ratios).
         """
-        cones, lowest = cones.astype(float), np.clip(self._z[0], 1e-3, 1.2)
+        cones = cones.astype(float)
+        lowest = np.clip(self._z[0], 1e-3, 1.2)
         expected = amplified(lowest, self._layout.variance(self._errors[0]), powers[..., None])
 
         def total(per_bit: np.ndarray) -> np.ndarray:
@@ -150,14 +151,16 @@ def noise_levels(noisy: NoisyValues, miss_chance: float = constants.MISS_CHANCE)
     """
     if noisy.skeleton is None:
         return _noise_levels(noisy, miss_chance)
-    known, key = noisy.skeleton.levels, (noisy.cones.tobytes(), miss_chance)
+    known = noisy.skeleton.levels
+    key = (noisy.cones.tobytes(), miss_chance)
     if key not in known:
         known[key] = _noise_levels(noisy, miss_chance)
     return known[key]
 
 
 def _noise_levels(noisy: NoisyValues, miss_chance: float) -> NoiseLevels:
-    scaling, usable = _ScalingBits(noisy), ~noisy.faulty
+    scaling = _ScalingBits(noisy)
+    usable = ~noisy.faulty
     device = _device_miss(scaling, usable, miss_chance)
     packed = np.packbits(noisy.cones & usable, axis=1)
     keys = packed.view(f"V{packed.shape[1]}").ravel()
@@ -171,7 +174,8 @@ def _noise_levels(noisy: NoisyValues, miss_chance: float) -> NoiseLevels:
         miss[local], covariance[local] = own.mean, own.covariance
     covariance += outer(constants.MISMATCH * miss)
 
-    ratios, least = scaling.ratios * np.exp(miss), 1 + constants.MIN_GROWTH * (scaling.ratios - 1)
+    ratios = scaling.ratios * np.exp(miss)
+    least = 1 + constants.MIN_GROWTH * (scaling.ratios - 1)
     flat = ratios[:, -1] < least[-1]
     size = np.sqrt(miss[:, -1] ** 2 + covariance[:, -1, -1])
     runaway = (miss / miss_shape(scaling.ratios)).min(axis=1) > _MISSES[-3]

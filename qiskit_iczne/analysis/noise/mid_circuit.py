@@ -17,7 +17,8 @@ def event_bias(noisy: NoisyValues, mitigated: np.ndarray) -> np.ndarray:
     A term loses the share 1 - exp(-u) of its signal. The terms' shifts may all have one sign.
     """
     assert noisy.event_losses is not None
-    observables, gains = noisy.observables, np.expm1(np.minimum(noisy.event_losses, 3))
+    observables = noisy.observables
+    gains = np.expm1(np.minimum(noisy.event_losses, 3))
     sizes = abs(observables.coefficients)
     signals = noisy.terms.values[0] - observables.mixed_values
     by_terms = sizes @ (gains * np.hypot(signals, constants.EVENT_SIGNAL))

@@ -115,10 +115,13 @@ def _inverted_rate(survival: np.ndarray, std: np.ndarray) -> np.ndarray:
 
 def _from_inverted(noisy: NoisyValues) -> RatePrior:
     """Without an echo, put k between the decays of the term's qubits and of its light cone."""
-    bits, p0, mixed = noisy.inverted_bits, noisy.p0, 0.5**noisy.width
+    bits = noisy.inverted_bits
+    p0 = noisy.p0
+    mixed = 0.5**noisy.width
     bit_stds, p0_std = (np.sqrt(noisy.layout.variance(each.errors[0])) for each in (bits, p0))
     by_qubit = _inverted_rate(bits.values[0], bit_stds) / noisy.factors[0]
-    by_qubit, support = by_qubit * ~noisy.faulty + 1e-9, noisy.observables.terms > 0
+    by_qubit = by_qubit * ~noisy.faulty + 1e-9
+    support = noisy.observables.terms > 0
     # Hardly any term decays faster than the whole state, whose rate P0 gives where it is seen.
     survival = (p0.values[0] - mixed) / (1 - mixed)
     whole = _inverted_rate(survival, p0_std) / noisy.factors[0]

@@ -62,7 +62,8 @@ def describe(samples: Samples, bursts: Mapping[int, Sequence[ShotBurst]]) -> lis
     """Return the bursts that hit a PUB, in the form of ``metadata["bursts"]``."""
     described = []
     for job in sorted(bursts.keys() & set(samples.jobs.tolist())):
-        before, share = np.mean(samples.jobs < job), np.mean(samples.jobs == job)
+        before = np.mean(samples.jobs < job)
+        share = np.mean(samples.jobs == job)
         described += [
             {
                 "cycles": np.unique(samples.cycles[samples.jobs == job]).tolist(),

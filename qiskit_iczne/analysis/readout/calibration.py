@@ -132,7 +132,8 @@ class Calibration:
 
     def apply_m3(self, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return M3's outcomes (packed) and quasi-probabilities for shots of shape (n, bytes)."""
-        width, size = len(self.flips), bits.shape[-1]
+        width = len(self.flips)
+        size = bits.shape[-1]
         if width <= M3_UNBIASED_WIDTH:
             counts = dict(enumerate(np.bincount(bits[:, 0], minlength=2**width).tolist()))
         else:

@@ -96,8 +96,10 @@ class SampleReader:
 
     def _read(self, samples: Samples, counts: dict[CircuitKind, int]) -> _ReadRows:
         """Read the rows of some kinds of circuit, each with so many quantities."""
-        settings, shots = self._info.settings, samples.bits.shape[1]
-        width, bins = len(settings.qubits), min(shots, MAX_BINS)
+        settings = self._info.settings
+        shots = samples.bits.shape[1]
+        width = len(settings.qubits)
+        bins = min(shots, MAX_BINS)
         twirls = min(max(len(samples.bits), bins), _MAX_TWIRL_COLUMNS)
         layout = ErrorLayout(bins, twirls, 2 * width + 1)
         ranks = {kind: list(settings.factors_of(kind)) for kind in counts}
@@ -110,7 +112,8 @@ class SampleReader:
             kind = CircuitKind(number)
             if (kind, basis) not in self._readers:
                 continue
-            (numbers, reader), factor = self._readers[kind, basis], ranks[kind].index(key)
+            numbers, reader = self._readers[kind, basis]
+            factor = ranks[kind].index(key)
             averages = reader.read(samples.bits[rows])
             by_twirl[kind, factor, basis] = TwirlValues(numbers, averages.by_row)
             # Rows that share a twirl share a column, so that their errors add before squaring.

@@ -69,7 +69,8 @@ class TermReader:
     """Reads some terms of one basis, of shape (terms, qubits), from samples."""
 
     def __init__(self, terms: np.ndarray, calibration: Calibration) -> None:
-        self._calibration, self._support = calibration, terms > 0
+        self._calibration = calibration
+        self._support = terms > 0
         ideal = _EIGENVALUES[np.where(self._support, terms >> 2, 3)]
         corrected = np.einsum("tqp,qpm->tqm", ideal, calibration.inverses)
         self._factors = np.where(self._support[..., None], corrected, 1.0)

@@ -165,7 +165,8 @@ class AerRunner:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """Sample the rows."""
-        noise, width = self._noise(circuit), result_width(circuit)
+        noise = self._noise(circuit)
+        width = result_width(circuit)
         options = _tuning(circuit, shots, noise) | self._chosen_options()
         table = np.column_stack([values[parameter.name] for parameter in circuit.parameters])
         plain = noise is not None and self._is_plain(circuit, noise)
@@ -203,7 +204,8 @@ class AerRunner:
 
     def _chosen_options(self) -> dict[str, Any]:
         """Return the options that the user set, on the backend or for its runs."""
-        defaults, options = _default_options(), self.backend.options.items()
+        defaults = _default_options()
+        options = self.backend.options.items()
         own = {k: value for k, value in options if k not in _OURS and value != defaults.get(k)}
         return own | self.run_options
 

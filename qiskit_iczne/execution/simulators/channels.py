@@ -38,7 +38,8 @@ def transfer_matrix(error: Error, width: int) -> np.ndarray:
     for chance, steps in zip(error["probabilities"], error["instructions"], strict=True):
         product = np.eye(4**width)
         for step in steps:
-            qubits, params = tuple(step["qubits"]), step.get("params", ())
+            qubits = tuple(step["qubits"])
+            params = step.get("params", ())
             if step["name"] in ("kraus", "unitary"):
                 if (key := (qubits, np.array(params).tobytes())) not in known:
                     known[key] = _embedded(Kraus(list(params)), qubits, width)
@@ -65,7 +66,8 @@ class _Effect(NamedTuple):
 
 def _effect(error: Error) -> _Effect:
     steps = [step for outcome in error["instructions"] for step in outcome]
-    names, width = {step["name"] for step in steps}, 1 + max(max(s["qubits"]) for s in steps)
+    names = {step["name"] for step in steps}
+    width = 1 + max(max(s["qubits"]) for s in steps)
     if names <= _PAULI_NAMES:
         return _Effect(0.0, 0.0, 0.0)
     if width > 3 or not names <= {*_STANDARD_GATES, *_PAULI_NAMES, "kraus", "unitary"}:

@@ -81,7 +81,8 @@ class LocalJob(BackgroundJob):
         self, circuit: QuantumCircuit, names: Sequence[str], rows: np.ndarray, shots: int, seed: int
     ) -> np.ndarray:
         """Simulate equal rows once, and share the shots out among them."""
-        rng, size = np.random.default_rng(seed), -(-result_width(circuit) // 8)
+        rng = np.random.default_rng(seed)
+        size = -(-result_width(circuit) // 8)
         bits = np.empty((len(rows), shots, size), np.uint8)
         for batch in _batches_of_equal_rows(rows):
             self._check_cancelled()

@@ -74,7 +74,8 @@ class _Merger:
 
     def merge(self, run: list[CircuitInstruction], qubit: int) -> list[Any]:
         """Return the operations that stand for a run: its own, unless its error is a Pauli's."""
-        unitary, noisy = np.eye(2, dtype=complex), np.eye(4)
+        unitary = np.eye(2, dtype=complex)
+        noisy = np.eye(4)
         for item in run:
             unitary = item.matrix @ unitary
             noisy = self._after(item.name, qubit) @ _transfer(item.matrix.tobytes()) @ noisy
@@ -90,7 +91,8 @@ class _Merger:
 
 def merge_runs(circuit: QuantumCircuit, errors: GateErrors) -> tuple[QuantumCircuit, list[Error]]:
     """Return a bound, static circuit with its runs merged, and the errors to add to its model."""
-    merger, merged = _Merger(errors), circuit.copy_empty_like()
+    merger = _Merger(errors)
+    merged = circuit.copy_empty_like()
     runs: dict[Any, list[CircuitInstruction]] = defaultdict(list)
     for item in circuit.data:
         if len(item.qubits) == 1 and item.is_standard_gate() and item.label is None:

@@ -41,6 +41,9 @@ class _Patch(BackendV2):
     def __hash__(self) -> int:
         return hash(self._content)
 
+    def __str__(self) -> str:
+        return "in use"  # Aer's warnings begin "Qiskit backend {backend} has no".
+
     @property
     def target(self) -> Target:
         return self._target

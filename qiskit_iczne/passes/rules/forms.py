@@ -145,7 +145,8 @@ def _linear(angle: ParameterExpression | float, euler: ParameterVector) -> Angle
 
 def _translated_form(gates: dict[str, Gate]) -> Form | None:
     """Return the form that Qiskit's equivalence library, and any provider's additions, give."""
-    circuit, euler = QuantumCircuit(1), ParameterVector("euler", 3)
+    circuit = QuantumCircuit(1)
+    euler = ParameterVector("euler", 3)
     circuit.u(*euler, 0)
     try:
         native = BasisTranslator(SessionEquivalenceLibrary, list(gates))(circuit)

@@ -57,7 +57,9 @@ class GateSet:
         target: Target | None,
         registers: Sequence[ClassicalRegister] = (),
     ) -> None:
-        self.wires, self.target, self.registers = wires, target, tuple(registers)
+        self.wires = wires
+        self.target = target
+        self.registers = tuple(registers)
         self._others = target.others if isinstance(target, OpenTarget) else frozenset()
         self._own = list(dict.fromkeys(ops))
         if target is None:

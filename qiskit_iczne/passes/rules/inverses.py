@@ -95,7 +95,8 @@ class Inverter:
             scalar &= np.abs(products[:, 0, 0] - 1) < 1e-11  # The phase may depend on the angle.
         for pair in _CHEAPEST_FIRST:
             if scalar[pair]:
-                paulis, phase = [], -float(np.angle(products[pair, 0, 0]))
+                paulis = []
+                phase = -float(np.angle(products[pair, 0, 0]))
                 for qubit, pauli in zip(op.qubits, (pair & 3, pair >> 2), strict=True):
                     if pauli:
                         ops, lacking = self._gates.one_qubit(PAULIS[pauli], qubit)

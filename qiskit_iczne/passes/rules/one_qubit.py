@@ -47,10 +47,14 @@ def twirled_angles(angles: np.ndarray, paulis: np.ndarray) -> np.ndarray:
     # V·Z turns λ by π, and V·X has the angles (π - θ, φ + π, -λ). P mirrors that on the left.
     lam = lam + pi * (earlier >> 1)
     flip = earlier & 1 == 1
-    theta, phi, lam = np.where(flip, pi - theta, theta), phi + pi * flip, np.where(flip, -lam, lam)
+    theta = np.where(flip, pi - theta, theta)
+    phi = phi + pi * flip
+    lam = np.where(flip, -lam, lam)
     phi = phi + pi * (later >> 1)
     flip = later & 1 == 1
-    theta, phi, lam = np.where(flip, pi - theta, theta), np.where(flip, -phi, phi), lam + pi * flip
+    theta = np.where(flip, pi - theta, theta)
+    phi = np.where(flip, -phi, phi)
+    lam = lam + pi * flip
     flat = (theta == 0) | (theta == pi)
     phi = phi + flat * np.where(theta == 0, lam, -lam)
     return np.stack([theta, phi, lam * ~flat], axis=-1)

@@ -35,7 +35,8 @@ class Padding:
 
 def _identity_prefix(ops: Sequence[Op], run: Sequence[int]) -> int:
     """Return how much of a run, from a delay to a later one, multiplies to the identity."""
-    product, length = np.eye(2), 0
+    product = np.eye(2)
+    length = 0
     for count, op in enumerate((ops[position] for position in run), start=1):
         if op.name == "delay":
             length = count if abs(np.trace(product)) > 2 - 1e-9 else length
@@ -113,7 +114,8 @@ class _Timeline:
 def _follow(
     ops: Sequence[Op], order: Iterable[int], idle: set[int], durations: Durations
 ) -> _Timeline:
-    timeline, used = _Timeline(durations), qubits_in_use(ops)
+    timeline = _Timeline(durations)
+    used = qubits_in_use(ops)
     used |= {q for op in set(ops) if op.kind is Kind.IRREVERSIBLE for q in op.qubits}
     for position in order:
         op = ops[position]
@@ -138,7 +140,8 @@ def remove_padding(ops: Sequence[Op], durations: Durations) -> tuple[list[Op], P
     """Return a scheduled circuit without its padding. Any other circuit keeps all its delays."""
     if all(op.name != "delay" for op in set(ops)) or not _has_durations(ops, durations):
         return list(ops), Padding()
-    idle, positions = _idle_positions(ops), range(len(ops))
+    idle = _idle_positions(ops)
+    positions = range(len(ops))
     # Padding comes before a gate if gates were scheduled early, and after it if they were late.
     timelines = [_follow(ops, order, idle, durations) for order in (positions, positions[::-1])]
     scheduled = [timeline for timeline in timelines if timeline.scheduled]

@@ -9,7 +9,9 @@ from qiskit.transpiler import Target
 from .operations import Kind, Op
 
 #: What gates and the readout are taken to last where the target does not say.
-TYPICAL_PULSE, TYPICAL_GATE, TYPICAL_READOUT = 3.5e-8, 3e-7, 2e-6
+TYPICAL_PULSE = 3.5e-8
+TYPICAL_GATE = 3e-7
+TYPICAL_READOUT = 2e-6
 #: About how long IBM's devices take to act on a measured bit. No target says.
 FEED_FORWARD = 6e-7
 #: Gates that only change a phase, and so take no pulse and no time.

@@ -65,7 +65,8 @@ class Sites:
         result = drawn.copy()
         first = np.flatnonzero(self.draw[1:] == self.draw[:-1])  # A gate's two sites share a draw.
         for (row,), where in group_by(self.row[first]):
-            after, draws = self.after[row] + 4 * self.after[row + 1], self.draw[first[where]]
+            after = self.after[row] + 4 * self.after[row + 1]
+            draws = self.draw[first[where]]
             result[:, draws] = np.argsort(after)[after ^ 0b0101][drawn[:, draws]]
         return result
 
@@ -107,7 +108,9 @@ class Planner:
         self.growing: dict[int, Slot] = {}  # The slot that the next one-qubit gate joins.
         self.latest: dict[int, Slot] = {}  # The slot that the next site's first Pauli joins.
         self.waited: set[int] = set()  # Qubits with a delay since their latest slot.
-        self.draws, self.draw, self.row = 1, [0], [0]
+        self.draws = 1
+        self.draw = [0]
+        self.row = [0]
         self.sets: dict[TwirlSet, int] = {}
         self.enclosing: dict[int, int] = {}  # The site that spans a qubit's whole circuit.
 
@@ -163,7 +166,8 @@ class Planner:
             if qubit in final and qubit in self.waited:
                 self._new_slot(qubit)  # A change of basis belongs right before the measurement.
             slot = self.latest.get(qubit) or self._new_slot(qubit)
-            slot.final, slot.leave = qubit in final, self.enclosing.get(qubit, NO_SITE)
+            slot.final = qubit in final
+            slot.leave = self.enclosing.get(qubit, NO_SITE)
         nothing = np.zeros(16, np.uint8)
         return self.steps, Sites(
             self.draws,
