@@ -22,7 +22,7 @@ device = gate_devices.device("unamplified", 3)
 estimator = ICZNEEstimator(DeviceSampler(device, 1), {"seed": 1, "total_shots": 60_000})
 job = estimator.run([(grover.circuit, {"110": 1, "011": 1})])
 
-figure, axes = pyplot.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
+figure, axes = pyplot.subplots(1, 3, figsize=(13, 4.4), layout="constrained")
 axes[1].sharey(axes[0])
 plot_comparison(job, axes[:2], exact=1.0)
 plot_noise_scaling(job, axes[2])

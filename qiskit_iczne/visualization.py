@@ -91,8 +91,16 @@ def _new_axes(columns: int) -> Any:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib. Install it, or the 'plot' extra.") from error
-    size = (5 * columns, 3.8)
+    size = (5 * columns, 4.4)
     return pyplot.subplots(1, columns, sharey=True, figsize=size, layout="constrained")[1]
+
+
+def _add_legend(ax: Axes, columns: int) -> None:
+    """Put the legend under the axes, clear of the data, if the figure will make room for it."""
+    if ax.figure.get_layout_engine() is None:
+        ax.legend(fontsize="small")
+    else:
+        ax.legend(fontsize="small", ncols=columns, loc="upper center", bbox_to_anchor=(0.5, -0.16))
 
 
 def _draw_extrapolation(entry: _Entry, method: Method, ax: Axes, exact: float | None) -> None:
@@ -119,7 +127,7 @@ def _draw_extrapolation(entry: _Entry, method: Method, ax: Axes, exact: float | 
     if exact is not None:
         ax.axhline(exact, color="C2", ls="--", lw=1, label="exact")
     ax.set(title=method.title, xlabel=method.axis_label, ylabel="⟨A⟩")
-    ax.legend(fontsize="small")
+    _add_legend(ax, columns=2)
 
 
 def plot_extrapolation(
@@ -231,5 +239,5 @@ def plot_noise_scaling(
     ax.plot(grid, assumed, color="0.4", ls="--", label="assumed by standard ZNE")
     ax.errorbar(factors, noise, stds, fmt="o", color="C0", label="measured by inverted circuits")
     ax.set(title="Noise scaling", xlabel="noise factor λ", ylabel=ylabel)
-    ax.legend(fontsize="small")
+    _add_legend(ax, columns=1)
     return ax

@@ -44,6 +44,21 @@ def test_comparison_and_scaling():
         assert measured[-1, 1] < 0.8 * assumed[-1, 1]
 
 
+@pytest.mark.parametrize("layout", ["constrained", None])
+def test_a_legend_stays_on_the_page_and_off_the_data_if_there_is_room(layout):
+    estimator, pub, _ = on_device("grover", num_twirls=16)
+    job = estimator.run([pub])
+    figure = Figure(figsize=(10, 4), layout=layout)
+    left, right = figure.subplots(1, 2)
+    plot_extrapolation(job, left, exact=1.0)
+    plot_noise_scaling(job, right)
+    figure.draw_without_rendering()
+    for ax in (left, right):
+        legend = ax.get_legend().get_window_extent()
+        assert all(figure.bbox.contains(*corner) for corner in legend.corners())
+        assert legend.overlaps(ax.bbox) == (layout is None)
+
+
 def test_what_cannot_be_drawn():
     estimator, (circuit, _, _), _ = on_device("grover", method="standard")
     job = estimator.run([(circuit, ["ZZZ", "III"])])
