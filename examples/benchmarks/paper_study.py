@@ -68,6 +68,8 @@ def main() -> None:
         problem = small_circuits.problem(name)
         rmse = {title: commands.rms(runs - problem.exact) for title, runs in values.items()}
         ratios = [f"{rmse['standard'] / rmse[title]:.1f}" for title in ("IC-ZNE", "half shots")]
+        medians = {title: np.median(abs(runs - problem.exact)) for title, runs in values.items()}
+        ratios.append(f"{medians['standard'] / medians['IC-ZNE']:.1f}")
         label = f"{NAMES[name]}, {problem.circuit.count_ops()['cx']} CX"
         rows.append([label, f"{error:.1%}", *(f"{e:.4f}" for e in rmse.values()), *ratios])
         ax.boxplot(
@@ -79,6 +81,7 @@ def main() -> None:
     figure.supylabel("⟨A⟩, simulated (dashed: ideal)")
     figure.savefig(commands.output(args.quick) / "paper.png", dpi=100)
     header = ["circuit", "CX error", "raw", *RUNS, "standard / IC-ZNE", "standard / half shots"]
+    header.append("standard / IC-ZNE, by medians")
     commands.publish("paper", commands.table(header, rows), args.quick)
 
 
