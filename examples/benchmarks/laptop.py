@@ -100,7 +100,7 @@ def main() -> None:
     """Run every case and write the tables."""
     args = commands.parser(__doc__).parse_args()
     commands.publish("laptop", _times(args.quick, args.processes), args.quick)
-    commands.publish("repeats", _accuracy(1 if args.quick else 100, args.processes), args.quick)
+    commands.publish("repeats", _accuracy(1 if args.quick else 400, args.processes), args.quick)
 
 
 if __name__ == "__main__":
