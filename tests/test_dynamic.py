@@ -107,7 +107,7 @@ def test_the_passes_reach_into_branches():
 
 
 @pytest.mark.filterwarnings("ignore:Some values should not be trusted")
-@pytest.mark.parametrize(("seed", "method"), enumerate(["auto", "auto", "standard", "none"]))
+@pytest.mark.parametrize(("seed", "method"), [*enumerate(["auto", "auto", "standard", "none"])])
 def test_without_noise_every_factor_gives_the_exact_value(seed, method):
     circuit, labels = random_dynamic(seed), ["ZII", "IIZ", "IXI"]
     data = estimate(
