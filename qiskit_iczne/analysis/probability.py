@@ -36,6 +36,11 @@ def outer(vector: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
     return vector[..., rows, None] * vector[..., None, :]
 
 
+def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Sum products over the last axis. On one so short, this is much faster than `sum`."""
+    return np.einsum("...i,...i->...", left, right)
+
+
 class Prediction(NamedTuple):
     """A Gaussian process at one point.
 
@@ -60,8 +65,8 @@ class GaussianProcess:
 
     def __init__(self, covariance: np.ndarray, data: np.ndarray) -> None:
         self._inverse = np.linalg.inv(covariance)
-        self.residuals = (self._inverse * data[..., None, :]).sum(axis=-1)
-        self.misfit = (self.residuals * data).sum(axis=-1)
+        self.residuals = _dot(self._inverse, data[..., None, :])
+        self.misfit = _dot(self.residuals, data)
 
     def log_likelihood(self) -> np.ndarray:
         """Return the log density of the data, up to a constant."""
@@ -69,6 +74,6 @@ class GaussianProcess:
 
     def predict(self, prior_variance: np.ndarray, with_data: np.ndarray) -> Prediction:
         """Return a point that has the prior variance k0, and the covariances k with the data."""
-        gain = (self._inverse * with_data[..., None, :]).sum(axis=-1)
-        variance = np.maximum(prior_variance - (gain * with_data).sum(axis=-1), 1e-18)
-        return Prediction((with_data * self.residuals).sum(axis=-1), variance, gain)
+        gain = _dot(self._inverse, with_data[..., None, :])
+        variance = np.maximum(prior_variance - _dot(gain, with_data), 1e-18)
+        return Prediction(_dot(with_data, self.residuals), variance, gain)

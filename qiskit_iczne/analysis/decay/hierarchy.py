@@ -46,11 +46,6 @@ class Hierarchy:
         )
 
     @property
-    def models(self) -> tuple[np.ndarray, np.ndarray]:
-        """The bend and the size of each model, shape (models,)."""
-        return np.repeat(self.bends, len(self.sizes)), np.tile([*self.sizes], len(self.bends))
-
-    @property
     def own_model(self) -> np.ndarray:
         """At (pool's, member's), the chance of a model. An outlier has a size of its own."""
         chances = {1.0: constants.OUTLIER_CHANCE, constants.LARGE_OTHERS: constants.LARGE_CHANCE}
@@ -86,6 +81,8 @@ class Hierarchy:
 class Evidence:
     """What the values of one set's terms say of each choice of a `Hierarchy`.
 
+    The likelihood has the axes (terms, bends, sizes, rates). A model is a pair of the middle two.
+
     Attributes:
         log: Shape (terms, models, choices).
     """
@@ -99,7 +96,9 @@ class Evidence:
     ) -> None:
         self._hierarchy = hierarchy
         self._rates = hierarchy.rate_chances(offsets, prior)
-        self._likelihood = np.exp(log_likelihood - log_likelihood.max(axis=(1, 2), keepdims=True))
+        self._shape = log_likelihood.shape
+        by_model = log_likelihood.reshape(len(offsets), -1, offsets.shape[1])
+        self._likelihood = np.exp(by_model - by_model.max(axis=(1, 2), keepdims=True))
         self._evidence = hierarchy.own_model @ self._likelihood @ self._rates + 1e-300
         self.log = np.log(self._evidence)
 
@@ -108,7 +107,7 @@ class Evidence:
         return min(1, constants.INDEPENDENT_TERMS / len(self.log)) * self.log.sum(axis=0)
 
     def chances(self, pool: np.ndarray) -> np.ndarray:
-        """Return each term's posterior, shape (terms, models, rates), from its pool's `log`."""
+        """Return each term's posterior, in the likelihood's shape, from its pool's `log`."""
         shared = normalized(self._hierarchy.log_prior + pool, axis=(-2, -1))
         weights = self._hierarchy.own_model.T @ (shared / self._evidence)
-        return self._likelihood * (weights @ self._rates.mT)
+        return (self._likelihood * (weights @ self._rates.mT)).reshape(self._shape)

@@ -1,7 +1,7 @@
 """The default method's fit: the posterior of model.py, on a grid of rates and models.
 
 At each point of the grid the model is a Gaussian process, and its posterior a linear solve. Arrays
-have the axes (terms, models, rates, factors), or some of them.
+have the axes (terms, bends, sizes, rates, factors), with length 1 where they do not vary.
 """
 
 from __future__ import annotations
@@ -28,6 +28,11 @@ _MAX_RATE = 20.0
 Level = float | np.ndarray
 
 
+def _over_grid(by_term: np.ndarray) -> np.ndarray:
+    """Insert the grid's three axes after that of the terms."""
+    return by_term[:, None, None, None]
+
+
 def weighted_amplitude(
     shape: np.ndarray, values: np.ndarray, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +44,7 @@ def weighted_amplitude(
 def _log_in_range(noiseless: Prediction, single: np.ndarray) -> np.ndarray:
     """Return the log chance that noiseless values on the grid lie inside their range."""
     margin = np.where(single, constants.CLIFFORD_RANGE_MARGIN, constants.RANGE_MARGIN)
-    room = 1 + margin[:, None, None] - np.abs(noiseless.mean)
+    room = 1 + _over_grid(margin) - np.abs(noiseless.mean)
     return log_ndtr(room / np.sqrt(noiseless.variance))
 
 
@@ -60,9 +65,14 @@ class TermValues:
 
 def _grid_of_curves(prior: RatePrior, hierarchy: Hierarchy, offsets: np.ndarray) -> Curve:
     """Return the curve at each point of the grid, with a value of 1."""
-    rates = np.minimum(prior.rate[:, None] * np.exp(offsets), _MAX_RATE)[:, None, :, None]
-    bends, sizes = (part[:, None, None] for part in hierarchy.models)
-    return Curve(np.ones(1), rates, bends, prior.single[:, None, None, None], sizes)
+    rates = np.minimum(prior.rate[:, None] * np.exp(offsets), _MAX_RATE)
+    return Curve(
+        value=np.ones(1),
+        rate=rates[:, None, None, :, None],
+        bend=np.array(hierarchy.bends)[:, None, None, None],
+        single=_over_grid(prior.single[:, None]),
+        size=np.array([*hierarchy.sizes])[:, None, None],
+    )
 
 
 class DecayGrid:
@@ -82,11 +92,11 @@ class DecayGrid:
         width = np.hypot(prior.common_width, prior.own_width)
         self._offsets = widening_grid(width, _REACH, _POINTS)
         # Each rate of the grid stands for its neighbourhood, in which the curve is linear in ln k.
-        self._cell = np.gradient(self._offsets, axis=1)[:, None, :, None] / 2
+        self._cell = np.gradient(self._offsets, axis=1)[:, None, None, :, None] / 2
 
-        signal = (noisy.terms.values - noisy.observables.mixed_values).T[:, None, None]
-        at = levels.mean[:, None, None]
-        shot_noise = noisy.term_covariances[:, None, None]
+        signal = _over_grid((noisy.terms.values - noisy.observables.mixed_values).T)
+        at = _over_grid(levels.mean)
+        shot_noise = _over_grid(noisy.term_covariances)
         curve = _grid_of_curves(prior, hierarchy, self._offsets)
         estimate, information = weighted_amplitude(
             curve.shape(at), signal, np.diagonal(shot_noise, 0, -2, -1)
@@ -95,7 +105,7 @@ class DecayGrid:
         self._slopes = self._curve.fall(at)
 
         # An error in a noise level moves the value along the curve.
-        noise = shot_noise + outer(self._slopes) * levels.covariance[:, None, None]
+        noise = shot_noise + outer(self._slopes) * _over_grid(levels.covariance)
         self._process = GaussianProcess(self._covariance(at) + noise, signal)
         self._at_zero = self._on_grid(0.0)
         # Jeffreys' prior on α. Without it, any value near zero would speak for a fast decay.
@@ -108,7 +118,7 @@ class DecayGrid:
         return self._curve.covariance(levels, rows) + outer(within_cell, rows)
 
     def _on_grid(self, level: Level) -> Prediction:
-        levels = np.insert(self.levels.mean, 0, level, axis=1)[:, None, None]
+        levels = _over_grid(np.insert(self.levels.mean, 0, level, axis=1))
         row = self._covariance(levels, slice(1))[..., 0, :]
         return self._process.predict(prior_variance=row[..., 0], with_data=row[..., 1:])
 
@@ -128,9 +138,9 @@ class DecayFit(DecayGrid):
         self._chances = self.evidence.chances(
             self.evidence.of_all_terms() if pooled is None else pooled
         )
-        by_rate = self._chances.sum(axis=1)
+        by_rate = self._chances.sum(axis=(1, 2))
         offsets = self._offsets
-        self.rates = (by_rate * self._curve.rate[:, 0, :, 0]).sum(axis=1)
+        self.rates = self._average(self._curve.rate[..., 0])
         apart = offsets - (by_rate * offsets).sum(axis=1, keepdims=True)
         self.rate_deviations = np.sqrt((by_rate * apart**2).sum(axis=1))
         self.noiseless = self._posterior(0.0, self._at_zero)
@@ -147,11 +157,11 @@ class DecayFit(DecayGrid):
         return np.sqrt(constants.ASYMMETRY**2 + variance / (top - self.levels.mean[:, 0]) ** 2)
 
     def _average(self, on_grid: np.ndarray) -> np.ndarray:
-        return np.einsum("tbr,tbr...->t...", self._chances, on_grid)
+        return np.einsum("tbsr,tbsr...->t...", self._chances, on_grid)
 
     def _posterior(self, level: Level, on_grid: Prediction) -> TermValues:
         mean = self._average(on_grid.mean)
-        apart = on_grid.mean - mean[:, None, None]
+        apart = on_grid.mean - _over_grid(mean)
         # A change in the data moves each point's value, and also the chances of the points.
         weights = self._average(on_grid.gain - apart[..., None] * self._process.residuals)
         unseen = self._unseen_share() * self.rates * mean * np.maximum(1 - level, 0)
