@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data import MidCircuitErrors, axes_of
+from ..data import MidCircuitErrors, axes_of, evenly
 from ..passes.rules.one_qubit import PAULIS
 from ..passes.rules.operations import Kind, Op
 from ..passes.rules.twirl_sets import PAULI_PAIRS, generic_matrix
@@ -154,8 +154,7 @@ def predict_mid_circuit_errors(
 ) -> MidCircuitErrors:
     """Return what a dynamic circuit's events cost each term, in the worst of a few of its sets."""
     paulis = start_paths(terms, qubits, noise, _EVENT_PATHS)
-    count = len(bindings.values)
-    sets = np.unique(np.linspace(0, count - 1, _EVENT_SETS).round().astype(int)).tolist()
+    sets = evenly(len(bindings.values), _EVENT_SETS).tolist()
     found = [trace_paths(layers, paulis, noise, bindings, number).events for number in sets]
 
     def worst(by_set: list[np.ndarray]) -> np.ndarray:

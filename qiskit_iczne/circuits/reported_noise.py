@@ -68,9 +68,9 @@ class ReportedNoise:
         if op.kind is Kind.BRANCH:  # Each branch is taken to run half of the time.
             inside = (inner for branch in read_branches(op, self.wires) for inner in branch.ops)
             return StepNoise(sum(self._gate(g).rate for g in inside if g.kind in _FOLDED) / 2, 0.0)
-        error = self._error(op.name, op.qubits, np.nan)
-        self.reported &= not np.isnan(error)
-        rate = 4 / 3 * (TYPICAL_ERROR if np.isnan(error) else error)
+        error = self.reported_error(op)
+        self.reported &= error is not None
+        rate = 4 / 3 * (TYPICAL_ERROR if error is None else error)
         return StepNoise(rate, self._durations.reported(op.name, op.qubits) or 0.0)
 
     def _wait(self, wait: Wait) -> StepNoise:
@@ -79,9 +79,9 @@ class ReportedNoise:
         (qubit,) = wait.qubits
         return StepNoise(seconds * self.waiting[qubit] + pulses * self.slots[qubit] / 2, seconds)
 
-    def reported_error(self, event: Op) -> float | None:
-        """Return the error that the target gives a measurement or a reset, if it does."""
-        error = self._error(event.name, event.qubits, np.nan)
+    def reported_error(self, op: Op) -> float | None:
+        """Return the error that the target gives a gate, a measurement or a reset, if it does."""
+        error = self._error(op.name, op.qubits, np.nan)
         return None if np.isnan(error) else error
 
     def seconds_of_events(self, events: Sequence[Op]) -> float:

@@ -1,6 +1,6 @@
 """What the stages hand each other: what was asked for, what is to run, and what came back."""
 
-from .grouping import group_by
+from .grouping import evenly, group_by
 from .observables import ZERO, Observables, Z, axes_of, is_projector
 from .pub import (
     SKELETON_BASES,
@@ -32,6 +32,7 @@ __all__ = [
     "Z",
     "axes_of",
     "calibration_patterns",
+    "evenly",
     "group_by",
     "is_projector",
     "join_samples",

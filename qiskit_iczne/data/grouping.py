@@ -1,4 +1,4 @@
-"""Positions in arrays, by their keys."""
+"""Positions in arrays: by their keys, or evenly spread."""
 
 from __future__ import annotations
 
@@ -13,3 +13,8 @@ def group_by(*keys: np.ndarray) -> list[tuple[tuple[int, ...], np.ndarray]]:
     table = np.stack(keys, axis=1)[order]
     starts = np.flatnonzero(np.r_[True, (table[1:] != table[:-1]).any(axis=1)])
     return list(zip(map(tuple, table[starts].tolist()), np.split(order, starts[1:]), strict=True))
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """Return at `most` so many of `count` positions, spread from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))

@@ -40,9 +40,8 @@ class SavedCopies:
 
     def _take_samples(self, copy: Run) -> None:
         run_data = self._run.run_data
-        theirs = {
-            each.job_id: each.blocks for each in copy.sampler_jobs if each not in copy.pending()
-        }
+        pending = set(copy.pending())
+        theirs = {each.job_id: each.blocks for each in copy.sampler_jobs if each not in pending}
         with self._run.lock:
             for sampler_job in self._run.pending():
                 if sampler_job.job_id and theirs.get(sampler_job.job_id) == sampler_job.blocks:

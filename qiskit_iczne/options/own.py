@@ -181,12 +181,16 @@ class ICZNEOptions(_Options):
                 own[key] = new
         return own
 
+    def _laid_over(self, name: str, value: Any) -> Any:
+        """Return an option's new value. A dict for a group leaves its other options as they are."""
+        group = vars(self).get(name)
+        if isinstance(group, BaseModel) and isinstance(value, Mapping):
+            return {**chosen(group), **value}
+        return value
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name in type(self).model_fields:
-            group = vars(self).get(name)
-            if isinstance(group, BaseModel) and isinstance(value, Mapping):
-                value = {**chosen(group), **value}
-            super().__setattr__(name, value)
+            super().__setattr__(name, self._laid_over(name, value))
         else:
             self.update(**{name: value})
 
@@ -199,10 +203,7 @@ class ICZNEOptions(_Options):
 
     def update(self, **options: Any) -> None:
         """Set several options, or none if one is bad. A dict updates a group of options."""
-        for name, value in options.items():
-            group = vars(self).get(name)
-            if isinstance(group, BaseModel) and isinstance(value, Mapping):
-                options[name] = {**chosen(group), **value}
+        options = {name: self._laid_over(name, value) for name, value in options.items()}
         checked = type(self)(**options)
         for name in checked.model_fields_set:
             value = getattr(checked, name)

@@ -14,7 +14,7 @@ from ..circuits.layer_templates import LayerTemplateSet
 from ..circuits.prediction import Paths, start_paths, trace_paths
 from ..circuits.products import Bindings
 from ..circuits.reported_noise import ReportedNoise
-from ..data import CircuitProfile, Observables
+from ..data import CircuitProfile, Observables, evenly
 from ..options import ICZNEOptions
 from ..passes.fold import realised_factor
 from .allocation import (
@@ -90,17 +90,13 @@ def candidate_factors(
     return fitting or [(1.0, 3.0)]
 
 
-def _evenly(count: int) -> np.ndarray:
-    return np.unique(np.linspace(0, count - 1, _TERMS).round().astype(int))
-
-
 def _skeleton_window(
     templates: LayerTemplateSet, noise: ReportedNoise, bindings: Bindings, factor: float
 ) -> tuple[int, int]:
     """Return a stretch of layers that reads `factor` well, and has gates on the most qubits."""
     layers = templates.skeleton
     used = np.array(sorted(templates.first_layers))
-    chosen = used[_evenly(len(used))]
+    chosen = used[evenly(len(used), _TERMS)]
     paulis = np.zeros((len(noise.slots), 3 * len(chosen)), int)
     paulis[np.repeat(chosen, 3), np.arange(paulis.shape[1])] = [1, 2, 3] * len(chosen)
     decays = trace_paths(layers[:_MAX_SKELETON_LAYERS][::-1], paulis, noise, bindings, 0).decays
@@ -113,7 +109,7 @@ def _skeleton_window(
             {step.qubits for layer in layers[start : start + length] for step in layer.steps}
         )
 
-    start = max(_evenly(len(layers) - length + 1).tolist(), key=covered)
+    start = max(evenly(len(layers) - length + 1, _TERMS).tolist(), key=covered)
     return start, start + length
 
 
@@ -173,7 +169,8 @@ def plan_first_round(
         no_skeleton: There are too few for a skeleton and an echo.
     """
     noise = ReportedNoise(templates.gates, qubits[-1] + 1)
-    paulis = start_paths(observables.terms[_evenly(len(observables.terms))], qubits, noise, _PATHS)
+    followed = observables.terms[evenly(len(observables.terms), _TERMS)]
+    paulis = start_paths(followed, qubits, noise, _PATHS)
     paths = trace_paths(templates.layers, paulis, noise, bindings, len(bindings.values) // 2)
     rates = _predicted_rates(paths)
     by_layer = paths.decays.sum(axis=1) + 1e-12

@@ -100,7 +100,7 @@ def _check_device(ops: Sequence[Op], qubits: Sequence[int], builder: PubBuilder)
                 raise CircuitError(f"The target cannot measure qubit {qubit}. Use other qubits.")
 
 
-def _mid_circuit_errors(checked: CheckedPub) -> MidCircuitErrors | None:
+def _mid_circuit_errors(checked: CheckedPub, bindings: Bindings) -> MidCircuitErrors | None:
     templates, qubits = checked.templates, checked.templates.options.qubits
     if not templates.dynamic or not checked.bases_of:
         return None
@@ -109,7 +109,7 @@ def _mid_circuit_errors(checked: CheckedPub) -> MidCircuitErrors | None:
         checked.observables.terms,
         qubits,
         ReportedNoise(templates.gates, len(templates.gates.wires)),
-        Bindings(checked.pub.circuit.parameters, checked.values),
+        bindings,
     )
 
 
@@ -123,13 +123,20 @@ def plan_pub(
     """Choose a PUB's factors. Its seeds come from the `entropy` of the run and its number."""
     pub, values, templates = checked.pub, checked.values, checked.templates
     observables, factors, qubits = checked.observables, checked.factors, templates.options.qubits
+    pub_input = PubInput(
+        pub.circuit,
+        values,
+        derive_seed(entropy, templates.digest, values, observables.terms, budget.shots_per_twirl),
+        derive_seed(entropy if options.adaptive else entropy[0], qubits, budget.shots_per_twirl),
+    )
+    builder = PubBuilder(pub_input, templates, target, options)
     first = None
     if isinstance(templates, LayerTemplateSet) and templates.step_count and checked.bases_of:
         first = plan_first_round(
             templates,
             observables,
             qubits,
-            Bindings(pub.circuit.parameters, values),
+            builder.bindings,
             options,
             factors=None if options.noise_factors == "auto" else factors,
             shots=max(budget.rows.values()) * budget.shots_per_twirl,
@@ -172,15 +179,8 @@ def plan_pub(
         templates.light_cones,
         checked.set_of,
         checked.observable_of,
-        _mid_circuit_errors(checked),
+        _mid_circuit_errors(checked, builder.bindings),
     )
     check_method(method, settings)
-    pub_input = PubInput(
-        pub.circuit,
-        values,
-        derive_seed(entropy, templates.digest, values, observables.terms, budget.shots_per_twirl),
-        derive_seed(entropy if options.adaptive else entropy[0], qubits, budget.shots_per_twirl),
-    )
-    builder = PubBuilder(pub_input, templates, target, options)
     _check_device(checked.ops, qubits, builder)
     return PlannedPub(checked, budget, info, builder, first)

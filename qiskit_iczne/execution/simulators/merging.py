@@ -8,20 +8,20 @@ from __future__ import annotations
 
 from collections import defaultdict
 from functools import cache, lru_cache
-from itertools import product
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Gate
-from qiskit.circuit.library import UGate, get_standard_gate_name_mapping
+from qiskit.circuit.library import IGate, UGate
 from qiskit.quantum_info import PTM, Kraus
 from qiskit_aer.noise import pauli_error
 
+from ...passes.rules.fixed_gates import fewest_gates
 from ...passes.rules.one_qubit import euler_angles
 from .channels import Error, GateErrors
 
-_STANDARD_GATES = get_standard_gate_name_mapping()
+_STABILIZER_GATES = ("x", "y", "z", "h", "s", "sdg", "sx")
 #: Entry (p, q) is -1 if the Paulis p and q anticommute, in the order I, X, Y, Z.
 _SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 
@@ -32,26 +32,13 @@ def _transfer(matrix: bytes) -> np.ndarray:
     return np.asarray(PTM(Kraus(unitary)).data.real)
 
 
-@cache
-def _cliffords() -> dict[bytes, tuple[str, ...]]:
-    """Return the fewest gates of a stabilizer simulator for each transfer matrix of a Clifford."""
-    found: dict[bytes, tuple[str, ...]] = {}
-    for length in (1, 2, 3):
-        for names in product(("id", "x", "y", "z", "h", "s", "sdg", "sx"), repeat=length):
-            matrix = np.linalg.multi_dot([np.eye(4), *(_of_name(name) for name in names[::-1])])
-            found.setdefault(matrix.round().astype(np.int8).tobytes(), names)
-    return found
-
-
-def _of_name(name: str) -> np.ndarray:
-    return _transfer(_STANDARD_GATES[name].to_matrix().tobytes())
-
-
-def _gates(unitary: np.ndarray) -> list[Gate]:
-    transfer = _transfer(unitary.tobytes())
+@lru_cache(maxsize=4096)
+def _gates(matrix: bytes) -> list[Gate]:
+    """Return a unitary in gates of a stabilizer simulator, if it is Clifford, or else as one."""
+    unitary = np.frombuffer(matrix, complex).reshape(2, 2)
+    transfer = _transfer(matrix)
     if np.allclose(transfer, transfer.round(), rtol=0, atol=1e-12):
-        names = _cliffords()[transfer.round().astype(np.int8).tobytes()]
-        return [_STANDARD_GATES[name] for name in names]
+        return fewest_gates(unitary, _STABILIZER_GATES) or [IGate()]  # The error needs a gate.
     return [UGate(*euler_angles(unitary))]
 
 
@@ -82,7 +69,7 @@ class _Merger:
         error = noisy @ _transfer(unitary.tobytes()).T
         if not np.allclose(error, np.diag(error.diagonal()), rtol=0, atol=1e-13):
             return [item.operation for item in run]
-        gates = [gate.to_mutable() for gate in _gates(unitary)]
+        gates = [gate.to_mutable() for gate in _gates(unitary.tobytes())]
         for gate in gates:
             gate.label = "merged run"
         gates[-1].label = self._label(np.maximum(_SIGNS @ error.diagonal() / 4, 0))
