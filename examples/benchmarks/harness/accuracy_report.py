@@ -121,29 +121,28 @@ def _plot(results: Results, names: list[str], quick: bool) -> None:
     figure.savefig(output(quick) / "accuracy.png", dpi=100)
 
 
+def _by_depth(groups: Groups) -> Groups:
+    return {
+        f"{label}, {depth}%": [case for case in cases if case.size == depth]
+        for label, cases in groups.items()
+        for depth in DEPTHS
+    }
+
+
 def _deep(results: Results, quick: bool) -> None:
     names = [
         n
         for n in layer_devices.LEARNED + layer_devices.SYNTHETIC
         if results.where(lambda c, n=n: c.device == n)
     ]
-    by_depth: Groups = {}
-    for label, test in {
-        "all devices": lambda case: True,
-        "where noise scales": lambda case: case.device != "mis-scaling",
-        "held-out circuits": lambda case: case.held_out,
-    }.items():
-        for depth in DEPTHS:
-            by_depth[f"{label}, {depth}%"] = [c for c in results.where(test) if c.size == depth]
-    by_device: Groups = {}
-    for name in names:
-        by_device[f"**{name}**"] = cases = [case for case in results.cases if case.device == name]
-        by_device |= {f"{name}, {d}%": [case for case in cases if case.size == d] for d in DEPTHS}
-    overall = {label: cases for label, cases in by_depth.items() if label.startswith("all")}
-    devices_whole = {name: by_device[f"**{name}**"] for name in names}
-    publish("deep", f"{results.table(devices_whole | overall)}\n{results.same_noise()}", quick)
-    rest = {label: cases for label, cases in (by_device | by_depth).items() if label not in overall}
-    publish("deep in full", results.table({k: v for k, v in rest.items() if "%" in k}), quick)
+    devices = {name: [case for case in results.cases if case.device == name] for name in names}
+    whole = devices | _by_depth({"all devices": results.cases})
+    publish("deep", f"{results.table(whole)}\n{results.same_noise()}", quick)
+    parts = devices | {
+        "where noise scales": results.where(lambda case: case.device != "mis-scaling"),
+        "held-out circuits": results.where(lambda case: case.held_out),
+    }
+    publish("deep in full", results.table(_by_depth(parts)), quick)
     _plot(results, names, quick)
 
 
@@ -162,17 +161,17 @@ def _wide(results: Results, quick: bool) -> None:
 
 
 def _small(results: Results, quick: bool) -> None:
+    whole: Groups = {}
     groups: Groups = {}
     for noise, names in (
         ("scales", gate_devices.SCALING),
         ("does not scale", gate_devices.NON_SCALING),
     ):
-        groups[f"**noise {noise}**"] = cases = [c for c in results.cases if c.device in names]
+        whole[f"noise {noise}"] = cases = [c for c in results.cases if c.device in names]
         groups[f"noise {noise}, held-out circuits"] = [case for case in cases if case.held_out]
         groups |= {name: [case for case in cases if case.device == name] for name in names}
     worse = results.where(lambda c: results.error([c], "auto") > results.error([c], "unmitigated"))
     losses = ", ".join(case.name for case in worse) or "none"
-    whole = {label.strip("*"): groups.pop(label) for label in list(groups) if "**" in label}
     publish("small in full", results.table(groups), quick)
     text = f"{results.table(whole)}\n{results.same_noise()}Worse than no mitigation: {losses}.\n"
     publish("small", text, quick)
