@@ -17,7 +17,7 @@ from qiskit_iczne import ICZNEEstimator, ICZNEJob
 from qiskit_iczne.execution.simulators import local
 from qiskit_iczne.storage.archive import MANIFEST
 
-DATA = Path(__file__).with_name("data")
+DATA = Path(__file__).parents[1] / "older_releases" / "data"
 FINISHED, UNFINISHED = DATA / "finished-v2.iczne", DATA / "unfinished-v2.iczne"
 
 
