@@ -22,6 +22,7 @@ nav:
       - benchmarks.md
       - speed.md
       - paper.md
+  - glossary.md
   - api.md
   - architecture.md
 plugins:

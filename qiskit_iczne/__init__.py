@@ -2,11 +2,11 @@
 
 from . import older_releases as _older_releases
 from ._version import __version__
-from .analysis.noise.strength import error_strength
+from .analysis.strength import error_strength
 from .estimator import ICZNEEstimator
 from .exceptions import ICZNEJobError, ICZNEWarning
 from .execution.job import ICZNEJob
-from .experiment.experiment import Experiment
+from .experiment import Experiment
 from .options import ICZNEOptions, Limits
 from .passes.append_inverse import AppendInverse
 from .passes.fold import FoldGates

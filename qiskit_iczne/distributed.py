@@ -1,23 +1,27 @@
 """A large sweep, spread over Ray. It needs the ``ray`` extra."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Hashable, Iterable
+import uuid
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from qiskit.primitives import EstimatorPubLike, PrimitiveResult
 
-from .analysis.diagnostics import warn_if_unreliable
+from .analysis.fit import warn_if_unreliable
+from .data import Plan, Rows, RunData
 from .estimator import ICZNEEstimator
 from .exceptions import ICZNEJobError
 from .execution.job import ICZNEJob
-from .execution.joining import join_runs
+from .execution.run import Run
+from .execution.sampler_job import SamplerJob
+from .options import ICZNEOptions
 from .planning.checks import list_pubs
-from .planning.plan import RunPlan
-from .planning.shared_skeleton import SkeletonShare
+from .planning.pub import restore_pub
+from .planning.sharing import split_off
 from .progress import tracked
+from .results import primitive_result
+from .stages import RunPlan
 
 __all__ = ["run_on_ray", "sample_on_ray"]
 
@@ -28,15 +32,21 @@ def _estimator(maker: Maker) -> ICZNEEstimator:
     return maker if isinstance(maker, ICZNEEstimator) else maker()
 
 
-def _run_share(
+def _run_part(
     maker: Maker,
-    pubs: list[Any],
-    precision: float | None,
-    numbers: list[int],
-    shares: dict[int, SkeletonShare],
+    sources: list[Any],
+    plans: list[Plan],
+    rows: list[list[Rows]],
+    options: ICZNEOptions,
 ) -> ICZNEJob:
+    """On a worker, sample and analyse some PUBs that have been planned."""
     estimator = _estimator(maker)
-    job = estimator._submit(estimator._plan(pubs, precision, numbers=numbers, shares=shares))
+    mode = estimator._mode
+    pubs = [
+        restore_pub(circuit, values, plan, mode.target)
+        for (circuit, values), plan in zip(sources, plans, strict=True)
+    ]
+    job = estimator._submit(RunPlan(pubs, plans, rows, options, mode.rules(options), []))
     try:
         job._wait(None)
     except Exception as error:
@@ -44,11 +54,35 @@ def _run_share(
     return job
 
 
-def _shares_of(plan: RunPlan, numbers: list[int]) -> dict[int, SkeletonShare]:
-    """Return these PUBs' parts in the skeletons, with numbers for layouts that may not pickle."""
-    layouts: dict[Hashable, int] = {}
-    shares = {number: plan.shares[number] for number in numbers if number in plan.shares}
-    return {n: replace(s, layout=layouts.setdefault(s.layout, n)) for n, s in shares.items()}
+def _joined(runs: Sequence[Run]) -> Run:
+    """Return one run that has the PUBs of finished runs, one run's after another's."""
+    joined = RunData([])
+    sampler_jobs = []
+    for run in runs:
+        pub, block = len(joined.plans), len(joined.blocks)
+        batch = 1 + max((earlier.batch for earlier in joined.blocks), default=-1)
+        for plan in run.run_data.plans:
+            moved = {
+                n: replace(s, owner=s.owner + pub)
+                for n, s in plan.calibrations.items()
+                if s.owner is not None
+            }
+            joined.plans.append(replace(plan, calibrations=plan.calibrations | moved))
+        joined.blocks += [
+            replace(
+                b, template=b.template._replace(pub=b.template.pub + pub), batch=b.batch + batch
+            )
+            for b in run.run_data.blocks
+        ]
+        joined.bits |= {block + index: bits for index, bits in run.run_data.bits.items()}
+        sampler_jobs += [
+            SamplerJob([block + i for i in each.blocks], each.job_id, each.tag)
+            for each in run.sampler_jobs
+        ]
+    result = primitive_result([pub for run in runs for pub in run.result or ()])
+    return replace(
+        runs[0], job_id=str(uuid.uuid4()), run_data=joined, sampler_jobs=sampler_jobs, result=result
+    )
 
 
 def run_on_ray(
@@ -105,10 +139,16 @@ def sample_on_ray(
     checker._tell(plan.notices)
     count = workers or max(int(ray.cluster_resources().get("CPU", 1)), 1)
     parts = [part.tolist() for part in np.array_split(np.arange(len(pubs)), count) if len(part)]
-    task = ray.remote(max_retries=0)(_run_share)
+    task = ray.remote(max_retries=0)(_run_part)
     shared = ray.put(estimator)
+    sources = [(pub.source, pub.bindings.values) for pub in plan.pubs]
     pending = [
-        task.remote(shared, [pubs[i] for i in part], precision, part, _shares_of(plan, part))
+        task.remote(
+            shared,
+            [sources[i] for i in part],
+            *split_off(plan.plans, plan.rows, part),
+            plan.options,
+        )
         for part in parts
     ]
     results: list[Any] = []
@@ -122,4 +162,4 @@ def sample_on_ray(
             failures.append(f"PUBs {part[0]} to {part[-1]} failed: {error}")
     if failures:
         raise ICZNEJobError("\n".join(failures), results=results, jobs=jobs)
-    return ICZNEJob(join_runs([job._run for job in jobs])) if jobs else checker._submit(plan)
+    return ICZNEJob(_joined([job._run for job in jobs])) if jobs else checker._submit(plan)

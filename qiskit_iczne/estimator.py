@@ -1,10 +1,9 @@
-"""The estimator."""
-
-from __future__ import annotations
+"""The estimator, which takes PUBs through the stages of stages.py and hands them to a job."""
 
 import logging
+import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,17 +15,20 @@ from qiskit.transpiler import Target
 from qiskit_ibm_runtime.executor_estimator import Estimator
 
 from . import older_releases
-from .circuits.cache import TemplateCache
+from .circuits.prediction import unreported_events
 from .exceptions import ICZNEWarning
-from .execution.given_modes import resolve_mode
 from .execution.job import ICZNEJob
-from .execution.memory_access import MemoryAccess
+from .execution.modes import Mode, resolve_mode
 from .execution.run import Run
-from .experiment.experiment import Experiment
-from .notices import event_notices, option_notices
+from .execution.simulators.aer import AerRunner
+from .execution.simulators.local import simulate_statevector
+from .experiment import Experiment
+from .methods.base import METHODS
 from .options import SAMPLER_OPTIONS, ICZNEOptions, coerce_options, in_own_terms, merge_options
-from .planning.memory import Memory
-from .planning.plan import RunPlan, make_plan
+from .options.runtime import replaced
+from .planning.building import TemplateCache
+from .planning.memory import Memory, Place, Record, Remember
+from .stages import RunPlan, plan_run
 
 logger = logging.getLogger(__name__)
 
@@ -121,25 +123,36 @@ class ICZNEEstimator(BaseEstimatorV2):
         pubs: Iterable[Any],
         precision: float | None,
         *,
+        reuse: bool = False,
         for_any_sampler: bool = False,
-        **more: Any,
     ) -> RunPlan:
-        """Return the plan of a call. The further arguments are those of `make_plan`."""
-        mode = self._mode
-        options = in_own_terms(self._options)
-        share = for_any_sampler or mode.simulate is None
-        plan = make_plan(
-            pubs, precision, mode.target, options, self._cache, mode.rules, share_jobs=share, **more
-        )
-        notices = [*option_notices(self._options, mode), *plan.notices, *event_notices(plan, mode)]
+        """Check and plan a call. With `reuse`, it may take calibrations over from earlier calls."""
+        mode, options = self._mode, in_own_terms(self._options)
+        rules_for = partial(mode.rules, for_any_sampler=for_any_sampler)
+        reuse = reuse and METHODS[options.method].reuse_seconds(options) > 0
+        recall = partial(self._recall, options) if reuse else None
+        plan = plan_run(pubs, precision, mode.target, options, rules_for, recall)
+        notices = [
+            *_option_notices(self._options, plan.options, mode),
+            *plan.notices,
+            *_event_notices(plan, mode),
+        ]
         return replace(plan, notices=notices)
 
-    def _submit(self, plan: RunPlan, access: MemoryAccess | None = None) -> ICZNEJob:
-        with self._cache.trimming():
-            run = Run.of(plan, self._mode.in_open_session().for_run(plan.options))
-        if access is not None:
-            run.on_result = partial(access.remember, plan.reused)
-        self.last_job = job = ICZNEJob(run)
+    def _recall(
+        self, options: ICZNEOptions, seeds: tuple[int, ...]
+    ) -> tuple[Mapping[Place, Record], Remember]:
+        mode = self._mode.for_run(options)
+        conditions = options.model_dump(exclude={"runtime_options"}), mode.noise_state()
+        # A seeded simulation must not depend on the clock, nor differ when it is called again.
+        exact = options.seed is not None and mode.simulate is not None
+        timeless = exact and "reuse_seconds" not in options.model_fields_set
+        seconds = math.inf if timeless else METHODS[options.method].reuse_seconds(options)
+        return self._memory.recall(conditions, seconds, seeds if exact else None)
+
+    def _submit(self, plan: RunPlan) -> ICZNEJob:
+        mode = self._mode.in_open_session().for_run(plan.options)
+        self.last_job = job = ICZNEJob(Run.of(plan, mode, self._cache))
         job._submit()
         return job
 
@@ -149,8 +162,7 @@ class ICZNEEstimator(BaseEstimatorV2):
         """Check the PUBs and build their circuits, and run nothing. Arguments are as for `run`."""
         plan = self._plan(pubs, precision, for_any_sampler=True)
         self._tell(plan.notices)
-        with self._cache.trimming():
-            return Experiment(plan)
+        return Experiment(plan, self._cache)
 
     def run(
         self,
@@ -182,15 +194,15 @@ class ICZNEEstimator(BaseEstimatorV2):
                 "run. prepare(pubs) makes all of our own checks, and shows the cost."
             )
         only_checked = dry_run and self._mode.on_service
-        access = None if only_checked else MemoryAccess.of(self._memory, self._options, self._mode)
-        plan = self._plan(pubs, precision, recall=access and access.recall)
+        plan = self._plan(pubs, precision, reuse=not only_checked)
         if only_checked:
-            plan = plan.as_dry_run()
-        elif dry_run:
-            plan.notices.append("dry_run has no effect on a simulator.")
-        self._tell(plan.notices)
+            plan = replace(plan, plans=[replace(each, dry_run=True) for each in plan.plans])
+        self._tell(
+            plan.notices
+            + ["dry_run has no effect on a simulator."] * (dry_run and not only_checked)
+        )
         self._log_unused(plan.options)
-        return self._submit(plan, access)
+        return self._submit(plan)
 
     def _log_unused(self, options: ICZNEOptions) -> None:
         unused = options.model_dump(include=set(SAMPLER_OPTIONS), exclude_defaults=True)
@@ -198,3 +210,33 @@ class ICZNEEstimator(BaseEstimatorV2):
         if unused and not self._mode.on_service and names not in self._told:
             logger.warning("The options %s apply on IBM's service only.", names)
             self._told.add(names)
+
+
+def _option_notices(given: ICZNEOptions, used: ICZNEOptions, mode: Mode) -> list[str]:
+    """Return a warning for each way in which the run differs from what the options seem to ask."""
+    notices = []
+    lines = replaced(given.runtime_options)
+    noise = given.runtime_options.get("simulator.noise_model")
+    if noise is not None and not isinstance(mode.simulate, AerRunner):
+        lines.append("simulator.noise_model: it applies only on Aer and on fake backends.")
+    if lines:
+        heading = "Some options choose how Runtime would work. This is what happens in their place:"
+        notices.append("\n- ".join([heading, *lines]))
+    if used.method != given.method:
+        notices.append(
+            "ZNE is off, as resilience_level or resilience.zne_mitigation asks, so the values keep "
+            "their gate noise. Set resilience_level=2 for IC-ZNE."
+        )
+    return notices
+
+
+def _event_notices(plan: RunPlan, mode: Mode) -> list[str]:
+    """Return a warning if the target omits the noise that a dynamic circuit's bar is taken from."""
+    pairs = zip(plan.pubs, plan.plans, strict=True)
+    circuits = [pub.circuit for pub, each in pairs if each.mid_circuit is not None]
+    names = sorted({name for c in circuits for name in unreported_events(c.ops, c.gates)})
+    text = (
+        f"The target does not report the noise of {names}, which folding cannot amplify. The error "
+        "bars allow only for the calibrated readout errors. Give a target that reports it."
+    )
+    return [text] if names and mode.simulate is not simulate_statevector else []

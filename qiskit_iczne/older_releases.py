@@ -1,26 +1,25 @@
-"""All that exists only for older releases: their saved runs, pickles and module paths.
+"""All that exists only for older releases: their saved runs, their pickles and their module paths.
 
 tests/older_releases has fixtures that those releases made.
 """
 
-from __future__ import annotations
-
 import sys
-from collections.abc import Callable
-from importlib import import_module
-from types import ModuleType
-from typing import Any, NamedTuple
+from collections.abc import Callable, Container
+from types import ModuleType, SimpleNamespace
+from typing import Any
 
 import numpy as np
 
-from .data import CircuitKind, PubInfo, PubSettings, RowBlock, RunData
+from .data import EXPECTATION, INVERTED, Block, CircuitForm, Plan, RunData, Share, TemplateKey
 
 # Saved runs.
 
-#: Format 1 told these kinds of circuit by a negative basis.
-_KIND_OF_BASIS = {-1: CircuitKind.INVERTED, -2: CircuitKind.CALIBRATION}
-#: The fields that a result had before it had Runtime's too.
-_FIRST_FIELDS = {
+#: The numbers that formats 1 and 2 knew their kinds of circuit by.
+_READOUT, _SKELETON, _ECHO = 2, 3, 4
+#: The columns of the table of blocks in format 1.
+BLOCK_COLUMNS_1 = ("pub", "round", "batch", "cycle", "factor", "rows")
+#: The fields that a result could have in formats 1 and 2, in their order.
+_FIELDS = (
     "evs",
     "stds",
     "reliable",
@@ -28,48 +27,93 @@ _FIRST_FIELDS = {
     "stds_noise_factors",
     "p0",
     "error_strengths",
+)
+_FIELDS_2 = (
+    "ensemble_stds_noise_factors",
+    "ensemble_standard_error",
+    "evs_extrapolated",
+    "stds_extrapolated",
+)
+#: The settings that were added after the first release, with the values that it worked by.
+_LATER_SETTINGS = {
+    "dry_run": False,
+    "dynamic": False,
+    "extrapolated_noise_factors": None,
+    "extrapolators": 1,
 }
 
 
-class BlockTable(NamedTuple):
-    """How a format keeps its blocks: the columns of its table, and how a line becomes a block."""
-
-    columns: tuple[str, ...]
-    lowest_basis: int
-    make_block: Callable[..., RowBlock]
-
-
-def _block_of_format_1(bases: np.ndarray, **others: Any) -> RowBlock:
-    kind = _KIND_OF_BASIS.get(int(bases[0]), CircuitKind.EXPECTATION)
-    return RowBlock(kind=kind, variant=0, bases=np.maximum(bases, 0), **others)
-
-
-#: Those of earlier formats, by their version.
-BLOCK_TABLES = {
-    1: BlockTable(("pub", "round", "batch", "cycle", "factor", "rows"), -2, _block_of_format_1)
-}
+def upgrade_manifest(manifest: dict[str, Any], members: Container[str]) -> dict[str, Any]:
+    """Return the manifest of a file with these `members`, with its PUBs as format 3 has them."""
+    if (version := manifest.get("version")) not in (1, 2):
+        return manifest
+    pubs = [
+        {
+            "settings": _upgrade_settings(
+                pub["settings"], i, pub["seeds"], manifest["options"], version
+            ),
+            "fields": [name for name in _FIELDS + _FIELDS_2 if f"pub{i}/{name}.npy" in members],
+            "metadata": pub["metadata"],
+        }
+        for i, pub in enumerate(manifest["pubs"])
+    ]
+    return manifest | {"pubs": pubs}
 
 
-def upgrade_settings(saved: dict[str, Any]) -> dict[str, Any]:
-    """Return a PUB's settings, with those that once followed from the name of its method."""
-    method, profile = saved.get("method"), saved.get("profile")
-    inverted = method in ("auto", "fidelity") and not saved.get("dynamic")
-    if isinstance(profile, dict):
-        inverted = inverted and profile.get("inverted", False)
-    return {"has_inverted": inverted, "paired": method != "auto"} | saved
+def _upgrade_settings(
+    saved: dict[str, Any], index: int, seeds: Any, options: dict[str, Any], version: int
+) -> dict[str, Any]:
+    """Return the settings of PUB `index`, with all that once followed from its method's name."""
+    old: dict[str, Any] = _LATER_SETTINGS | saved
+    seed, readout_seed = seeds or (0, 0)
+    default, profile = old["method"] == "auto", dict(old.pop("profile", None) or {})
+    # Format 2 had no profile if nothing was folded, or if the run had begun in format 1.
+    layers = default and (bool(profile) or (version == 2 and len(old["noise_factors"]) == 1))
+    twirl = options.get("twirl", True)
+    form = {
+        "layers": layers,
+        "uniform": default,
+        "twirl": twirl,
+        "neighbors": twirl and options.get("twirl_neighbors", True),
+        "keep_padding": not layers and (default or not twirl or version == 1),
+        "seed": 0 if layers else options.get("seed") or 0,
+    }
+    inverted = (
+        profile.pop("inverted", True)
+        and old["method"] in ("auto", "fidelity")
+        and not old["dynamic"]
+    )
+    circuits = [EXPECTATION, INVERTED] if old.pop("has_inverted", inverted) else [EXPECTATION]
+    calibrations = {}
+    if (owner := old.pop("calibration")) is not None:
+        calibrations[_READOUT] = {"owner": None if owner == index else owner, "seed": readout_seed}
+    share = {
+        "owner": old.pop("skeleton_owner", None),
+        "shots_elsewhere": old.pop("shots_elsewhere", 0),
+    }
+    if (window := profile.pop("skeleton", None)) is not None:
+        calibrations[_SKELETON] = share | {"setup": window, "seed": seed}
+        circuits += [] if old["dynamic"] else [_ECHO]
+    new = {"details": profile, "form": form, "circuits": circuits, "calibrations": calibrations}
+    return {"paired": not default} | old | new | {"seed": seed}
 
 
-def has_field(metadata: dict[str, Any], name: str) -> bool:
-    """Tell whether a saved result, which has these metadata, is recent enough to have a field."""
-    return "resilience" in metadata or name in _FIRST_FIELDS
+def block_of(
+    *,
+    pub: int,
+    factor: int,
+    bases: np.ndarray,
+    kind: int | None = None,
+    variant: int = 0,
+    **rest: Any,
+) -> Block:
+    """Return a block from its columns in any format. Format 1 told kinds by a negative basis."""
+    if kind is None:
+        kind = {-1: INVERTED, -2: _READOUT}.get(int(bases.min(initial=0)), EXPECTATION)
+    return Block(TemplateKey(pub, kind, factor, variant), bases=np.maximum(bases, 0), **rest)
 
 
-def keeps_its_padding(settings: PubSettings) -> bool:
-    """A default run of format 1 goes on with the circuits that it began with."""
-    return settings.method == "auto" and settings.profile is None
-
-
-# Pickles. Each function takes the state of one, and returns that of today's class.
+# Pickles. Each function takes the state of a pickled object, and returns that of today's class.
 
 
 def upgrade_options(state: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
@@ -83,75 +127,60 @@ def upgrade_estimator(state: dict[str, Any], new_memory: Callable[[], Any]) -> d
 
 
 def upgrade_experiment(state: dict[str, Any]) -> dict[str, Any]:
-    """Rebuild the record of its circuits."""
-    if (old := state.pop("_ledger", None)) is None:
+    """Rebuild the plans and blocks. An experiment builds no more circuits, so it needs no form."""
+    old = state.pop("_ledger", state.get("_run_data"))
+    if not isinstance(old, SimpleNamespace):
         return state
-    infos = [
-        PubInfo(**vars(info) | {"settings": PubSettings(**upgrade_settings(vars(info.settings)))})
-        for info in old.designs
-    ]
-    blocks = [_block_of_format_1(**vars(block)) for block in old.blocks]
-    return state | {"_run_data": RunData(infos, blocks)}
+    plans = []
+    for index, info in enumerate(vars(old).get("designs") or vars(old).get("infos", ())):
+        arrays = dict(vars(info))
+        saved = vars(arrays.pop("settings"))
+        saved["profile"] = saved.get("profile") and vars(saved["profile"])
+        new = _upgrade_settings(saved, index, None, {}, version=2)
+        new["calibrations"] = {
+            number: Share(**share) for number, share in new["calibrations"].items()
+        }
+        new["form"] = CircuitForm(**new["form"])
+        plans.append(Plan(**new, **arrays))
+    return state | {"_run_data": RunData(plans, [block_of(**vars(block)) for block in old.blocks])}
 
 
 # Module paths.
 
-#: The modules that have moved, and those that hold their contents now.
-_MOVED = {
-    "analysis.bursts": ["analysis.noise.bursts"],
-    "analysis.design": ["data"],
-    "analysis.fidelity": ["methods.fidelity"],
-    "analysis.fit": ["analysis.method"],
-    "analysis.measured": ["analysis.noisy_values", "analysis.readout.sample_reader"],
-    "analysis.methods": ["analysis.mitigation"],
-    "analysis.noise_axis": ["analysis.noise.levels"],
-    "analysis.standard": ["methods.standard"],
-    "analysis.strength": ["analysis.noise.strength"],
-    "analysis.terms": ["analysis.readout.terms"],
-    "execution.archive": ["storage.archive"],
-    "execution.local": ["execution.simulators.local", "execution.simulators.aer"],
-    "execution.noise": ["execution.simulators.noise"],
-    "execution.saved": ["storage.saved_run"],
-    "experiment.adaptive": ["planning.adaptive"],
-    "experiment.allocation": ["planning.allocation"],
-    "experiment.budget": ["planning.budget"],
-    "experiment.checks": ["planning.checks"],
-    "experiment.family": ["circuits.template_set", "circuits.cache"],
-    "experiment.ledger": ["data"],
-    "experiment.observables": ["circuits.observables"],
-    "experiment.planning": ["planning.plan"],
-    "experiment.products": ["circuits.products"],
-    "experiment.recipe": ["circuits.builder"],
-    "experiment.schedule": ["planning.schedule"],
-    "experiment.template": ["circuits.template"],
-    "passes.gate_set": ["passes.rules.gate_set"],
-    "passes.inverses": ["passes.rules.inverses"],
-    "passes.one_qubit": ["passes.rules.one_qubit"],
-    "passes.operations": ["passes.rules.operations"],
-    "passes.twirl_plan": ["passes.rules.twirl_plan"],
-    "passes.twirl_sets": ["passes.rules.twirl_sets"],
-    "runtime_options": ["options.runtime"],
+#: The modules that are gone: all of the first release, and those of the second that pickles or
+#: public names refer to. Parents come before their children.
+_GONE = {
+    "": "runtime_options",
+    "analysis": "decay design diagnostics fidelity measured methods noise "
+    "noise.strength noise_axis readout results spectrum standard terms",
+    "circuits": "cache",
+    "data": "observables pub run samples",
+    "execution": "archive local noise saved",
+    "experiment": "adaptive allocation budget checks experiment family ledger "
+    "observables planning products recipe schedule template",
+    "passes": "gate_set inverses one_qubit operations twirl_plan twirl_sets",
 }
-#: The classes that pickles know by another name.
-_RENAMED = {
-    "Block": "RowBlock",
-    "Design": "PubInfo",
-    "FamilyCache": "TemplateCache",
-    "Ledger": "RunData",
-    "Settings": "PubSettings",
-}
+#: The classes whose pickles `upgrade_experiment` reads as plain attributes.
+_PLAIN = "Block CircuitProfile Design Ledger PubInfo PubSettings RowBlock RunData Settings"
+_REPLACED = dict.fromkeys(_PLAIN.split(), SimpleNamespace) | {"CircuitKind": int}
+
+
+def _find(name: str) -> Any:
+    """Return what a module that is gone had under a name, wherever in the package that is now."""
+    name = "TemplateCache" if name == "FamilyCache" else name
+    modules = (it for path, it in list(sys.modules.items()) if path.startswith(f"{__package__}."))
+    for place in (_REPLACED, *map(vars, modules)):
+        if name in place and not name.startswith("_"):
+            return place[name]
+    raise AttributeError(f"{name} is no longer part of {__package__}.")
 
 
 def alias_moved_modules() -> None:
     """Let imports and pickles find things under their earlier paths."""
-    for path, successors in _MOVED.items():
-        alias = ModuleType(f"{__package__}.{path}")
-        for successor in successors:
-            contents = vars(import_module(f"{__package__}.{successor}"))
-            vars(alias).update({name: it for name, it in contents.items() if name[0] != "_"})
-        vars(alias).update(
-            {old: getattr(alias, new) for old, new in _RENAMED.items() if hasattr(alias, new)}
-        )
-        sys.modules[alias.__name__] = alias
-        parent, _, name = alias.__name__.rpartition(".")
-        setattr(sys.modules[parent], name, alias)
+    for folder, names in _GONE.items():
+        for name in names.split():
+            alias = ModuleType(".".join(filter(None, (__package__, folder, name))))
+            vars(alias)["__getattr__"] = _find
+            sys.modules[alias.__name__] = alias
+            parent, _, last = alias.__name__.rpartition(".")
+            setattr(sys.modules[parent], last, alias)

@@ -1,7 +1,5 @@
 """A progress bar for long work on a terminal or in a notebook."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Iterable
 from typing import Any, TypeVar

@@ -1,7 +1,5 @@
 """A ready Qiskit Serverless function. It needs the ``serverless`` extra where it runs."""
 
-from __future__ import annotations
-
 import logging
 import os
 import shutil

@@ -1,7 +1,5 @@
 """A result in readable form."""
 
-from __future__ import annotations
-
 from itertools import islice
 
 import numpy as np

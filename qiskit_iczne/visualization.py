@@ -11,17 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .analysis.method import Method, NoiseCurve
-from .analysis.noise.levels import noise_levels
-from .analysis.noise.strength import error_strength
-from .analysis.noisy_values import NoisyValues
-from .analysis.pub_samples import split_by_pub
-from .data import PubInfo
+from .analysis.fit import NoiseCurve
+from .analysis.samples import split_by_pub
+from .analysis.values import NoisyValues
 from .execution.job import ICZNEJob
-from .methods import METHODS, check_method
-from .methods.auto import AUTO
-from .methods.fidelity import FIDELITY, points
-from .methods.standard import STANDARD
+from .methods.base import METHODS, Method
 from .options import ICZNEOptions
 
 if TYPE_CHECKING:
@@ -36,7 +30,6 @@ Index = int | tuple[int, ...]
 class _Entry:
     """One value of a result: its parameter set's data, and which observable of them it is."""
 
-    info: PubInfo
     noisy: NoisyValues
     column: int
 
@@ -46,44 +39,36 @@ class _Entry:
             raise TypeError(
                 f"Plots need the job, which holds the samples, not {type(job).__name__}."
             )
-        analyses = split_by_pub(job._finished_rounds())
-        if not -len(analyses) <= pub < len(analyses):
-            raise ValueError(f"pub={pub} is out of range: the job has {len(analyses)} PUB(s).")
-        analysis = analyses[pub]
-        shape = analyses[pub].info.set_of.shape
+        pubs = split_by_pub(job._finished_rounds())
+        if not -len(pubs) <= pub < len(pubs):
+            raise ValueError(f"pub={pub} is out of range: the job has {len(pubs)} PUB(s).")
+        samples = pubs[pub]
+        shape = samples.plan.set_of.shape
         try:
             place = np.atleast_1d(() if index is None else index)
             flat = int(np.ravel_multi_index(place, shape)) if len(place) else 0
         except ValueError:
             raise ValueError(f"index={index} names no entry of a PUB of shape {shape}.") from None
-        for each in analysis.sets():
+        for each in samples.sets(METHODS[samples.plan.method].pool):
             if flat in each.entries:
                 noisy = each.noisy
                 column = each.entries.tolist().index(flat)
                 if len(noisy.factors) > 1 and noisy.observables.coefficients[[column]].nnz:
-                    return cls(analysis.info, noisy, column)
+                    return cls(noisy, column)
         raise ValueError("Nothing was extrapolated: no gate was folded, or the value is constant.")
 
     def method(self, name: str | None) -> Method:
-        """Return the method of this name, or the run's own, if it has a fit of these samples."""
-        method = METHODS[ICZNEOptions(method=name or self.info.settings.method).method]
-        check_method(method, self.info.settings)
-        if not method.amplifies:
-            raise ValueError(f"method={method.name!r} has no fit to draw.")
-        if method.rests_on_p0 and self.noisy.inverted is None:
-            raise ValueError("P0 was out of reach, so no inverted circuit ran. Use method='auto'.")
+        """Return the method of this name, or the run's own, if it can fit these samples."""
+        method = METHODS[ICZNEOptions(method=name or self.noisy.plan.method).method]
+        method.check_can_fit(self.noisy.plan)
         return method
-
-    def over_terms(self, values: np.ndarray) -> np.ndarray:
-        """Average values of shape (terms, factors) by the size of each term's coefficient."""
-        row = self.noisy.observables.coefficients[[self.column]]
-        return np.average(values[row.indices], axis=0, weights=np.abs(row.data))
 
     def curve(self, method: Method) -> NoiseCurve:
         """Return a method's fit, with one place on its axis for each factor."""
-        assert method.curve is not None
-        places, fit_at = method.curve(self.noisy)
-        return NoiseCurve(places if places.ndim == 1 else self.over_terms(places), fit_at)
+        curve = method.curve(self.noisy)
+        if curve.places.ndim == 1:
+            return curve
+        return curve._replace(places=self.noisy.observables.over_terms(self.column, curve.places))
 
 
 def _new_axes(columns: int) -> Any:
@@ -103,15 +88,16 @@ def _add_legend(ax: Axes, columns: int) -> None:
         ax.legend(fontsize="small", ncols=columns, loc="upper center", bbox_to_anchor=(0.5, -0.16))
 
 
-def _draw_extrapolation(entry: _Entry, method: Method, ax: Axes, exact: float | None) -> None:
+def _draw_extrapolation(
+    entry: _Entry, method: Method, fitted: NoiseCurve, ax: Axes, exact: float | None
+) -> None:
     noisy, column = entry.noisy, entry.column
     constant = noisy.observables.constants[column]
     scale = noisy.scales[column]
-    places, fit_at = entry.curve(method)
+    places, fit_at, of_twirls = fitted
     for factor, place in enumerate(places):
         y = scale * noisy.evs_by_twirl(factor)[column] + constant
-        paired = method.rests_on_p0 and noisy.settings.paired
-        x = points(noisy, factor)[0] if paired else np.full(len(y), place)
+        x = np.full(len(y), place) if of_twirls is None else of_twirls[factor]
         ax.scatter(x, y, s=10, color="0.55", alpha=0.4, lw=0, label=None if factor else "twirls")
     grid = np.linspace(0, 1.05 * places.max(), 40)
     fits = [fit_at(at) for at in grid]
@@ -157,8 +143,9 @@ def plot_extrapolation(
     """
     entry = _Entry.of(job, pub, index)
     chosen = entry.method(method)
+    fitted = entry.curve(chosen)
     ax = _new_axes(1) if ax is None else ax
-    _draw_extrapolation(entry, chosen, ax, exact)
+    _draw_extrapolation(entry, chosen, fitted, ax, exact)
     return ax
 
 
@@ -176,37 +163,12 @@ def plot_comparison(
     noise factors.
     """
     entry = _Entry.of(job, pub, index)
-    own = METHODS[entry.info.settings.method]
-    methods = entry.method(STANDARD.name), entry.method((own if own.runs_inverted else AUTO).name)
+    methods = [entry.method(name) for name in METHODS[entry.noisy.plan.method].compared()]
+    curves = list(map(entry.curve, methods))
     axes = _new_axes(2) if axes is None else axes
-    for method, ax in zip(methods, axes, strict=True):
-        _draw_extrapolation(entry, method, ax, exact)
+    for method, fitted, ax in zip(methods, curves, axes, strict=True):
+        _draw_extrapolation(entry, method, fitted, ax, exact)
     return axes
-
-
-def _measured_levels(entry: _Entry) -> tuple[np.ndarray, np.ndarray]:
-    """Return the noise level at each factor, with no pull towards that factor, and its error."""
-    levels = noise_levels(entry.noisy, miss_chance=1.0)
-    stds = np.sqrt(np.diagonal(levels.covariance, 0, 1, 2))
-    return entry.over_terms(levels.mean), entry.over_terms(stds)
-
-
-def _measured_strengths(entry: _Entry) -> tuple[np.ndarray, np.ndarray]:
-    """Return each factor's ε over that of the lowest, and its error."""
-    entry.method(FIDELITY.name)  # It says why, if there is no P0.
-    noisy, p0 = entry.noisy, entry.noisy.p0
-    spread = np.sqrt(noisy.layout.variance(p0.errors))
-    high, middle, low = (error_strength(p0.values + d * spread, noisy.width) for d in (-1, 0, 1))
-    unit = middle[0] or np.nan
-    return middle / unit, (high - low) / (2 * unit)
-
-
-def _implied_growth(entry: _Entry, factors: np.ndarray) -> np.ndarray:
-    """Return what the standard fit loses at these factors, over its loss at the first."""
-    fit_at = entry.curve(entry.method(STANDARD.name)).at
-    noiseless, *amplified = (fit_at(at).values[entry.column] for at in (0, *factors))
-    losses = np.array(amplified) - noiseless
-    return losses / (losses[0] or np.nan)
 
 
 def plot_noise_scaling(
@@ -227,14 +189,9 @@ def plot_noise_scaling(
     entry = _Entry.of(job, pub, index)
     factors = entry.noisy.factors
     grid = np.linspace(factors[0], factors[-1], 30)
-    if entry.method(method).models_decay:
-        noise, stds = _measured_levels(entry)
-        assumed = grid
-        ylabel = "noise (circuit as given = 1)"
-    else:
-        noise, stds = _measured_strengths(entry)
-        assumed = _implied_growth(entry, grid)
-        ylabel = "ε / ε at the lowest factor"
+    noise, stds, assumed, ylabel = entry.method(method).noise_scaling(
+        entry.noisy, entry.column, grid
+    )
     ax = _new_axes(1) if ax is None else ax
     ax.plot(grid, assumed, color="0.4", ls="--", label="assumed by standard ZNE")
     ax.errorbar(factors, noise, stds, fmt="o", color="C0", label="measured by inverted circuits")

@@ -24,7 +24,9 @@ from qiskit_aer import AerSimulator
 from simulator.primitives import DeviceSampler, finished
 
 from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEJobError
+from qiskit_iczne.planning.kinds import KINDS
 
+KIND_NAMES = ("expectation", "inverted", "calibration", "skeleton", "echo")
 GATE_SETS = {
     "cx": ("rz", "sx", "x", "cx"),
     "ecr": ("rz", "sx", "x", "ecr"),
@@ -160,11 +162,11 @@ def on_device(family, kind="depolarizing", error=0.01, seed=0, burst=None, **opt
 
 def by_template(experiment):
     """One sampler PUB for each kind of circuit and noise factor of an experiment's first PUB."""
-    settings = experiment._run_data.infos[0].settings
-    return {
-        (block.kind.name.lower(), settings.factors_of(block.kind)[block.factor]): pub
-        for block, pub in zip(experiment._run_data.blocks, experiment._block_pubs, strict=True)
-    }
+    plan, found = experiment._run_data.plans[0], {}
+    for block, pub in zip(experiment._run_data.blocks, experiment._block_pubs, strict=True):
+        _, kind, factor, _ = block.template
+        found[KIND_NAMES[kind], KINDS[kind].factors(plan.noise_factors)[factor]] = pub
+    return found
 
 
 def codes(result):

@@ -1,23 +1,19 @@
-"""The package keeps to the order of docs/architecture.md, and a method to its one file."""
+"""The package keeps to the order of docs/architecture.md, and each method to its folder."""
 
 import ast
 import re
-from dataclasses import replace
 from importlib.util import resolve_name
 from pathlib import Path
 
-import numpy as np
-from helpers import chain, estimate, noisy
 from pages import ROOT
 
 import qiskit_iczne
-from qiskit_iczne.analysis.method import Fit
 from qiskit_iczne.methods import METHODS
 
 PACKAGE = Path(qiskit_iczne.__file__).parent
 #: Small modules that anything may import, and those that stand on top of all folders.
-BELOW = ["_version", "exceptions", "progress"]
-ABOVE = ["notices", "estimator", "summary", "visualization", "serverless", "distributed"]
+BELOW = ["_version", "exceptions", "progress", "arrays"]
+ABOVE = ["summary", "visualization", "serverless", "distributed"]
 
 
 def imports_of(path):
@@ -37,12 +33,14 @@ def test_each_folder_imports_only_from_those_before_it():
         assert [name for name in imports_of(path) if order.index(name) > own] == [], path
 
 
-def test_a_new_method_needs_only_its_entry(monkeypatch):
-    def line(noisy):
-        weights = np.linalg.pinv(np.vander(noisy.factors, 2))[1]
-        return Fit(weights @ noisy.evs, weights**2 @ noisy.stds**2, {})
-
-    monkeypatch.setitem(METHODS, "line", replace(METHODS["standard"], name="line", fit=line))
-    result = estimate(noisy(2), chain(4), "ZZ", method="line")
-    expected = np.polyfit([1, 3, 5], result.data.evs_noise_factors, 1)[1]
-    assert (result.metadata["method"], np.isclose(result.data.evs, expected)) == ("line", True)
+def test_nothing_outside_the_methods_asks_which_is_running():
+    """No other file names a method, or the circuit and constants that only one method has."""
+    names = {type(method).__name__ for method in METHODS.values()} | {"ECHO", "least_factors"}
+    for path in PACKAGE.rglob("*.py"):
+        if "methods" in path.relative_to(PACKAGE).parts or path.name == "older_releases.py":
+            continue
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            assert getattr(node, "id", getattr(node, "attr", None)) not in names, path
+            if isinstance(node, ast.Compare) and "method" in ast.unparse(node.left):
+                compared = {getattr(each, "value", None) for each in ast.walk(node)}
+                assert compared.isdisjoint(METHODS), (path, node.lineno)

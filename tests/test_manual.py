@@ -9,7 +9,7 @@ from pages import ROOT, blocks, run_page
 from service import Server, Service
 
 import qiskit_iczne
-from qiskit_iczne.analysis.diagnostics import REASONS
+from qiskit_iczne.analysis.fit import REASONS
 
 PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted((ROOT / "docs").glob("*.md")))]
 ELSEWHERE = ("docs/serverless.md", "docs/ray.md")

@@ -18,7 +18,7 @@ from qiskit_ibm_runtime.executor_estimator import Estimator
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_iczne import ICZNEEstimator
-from qiskit_iczne.circuits import repeats
+from qiskit_iczne.planning import drawing
 
 #: Each case, and how often we and Runtime run it. The least time counts.
 CASES = {
@@ -70,7 +70,7 @@ def _times(quick: bool, processes: int) -> str:
 
 def _errors(work: tuple[float, int]) -> np.ndarray:
     """Return the errors and bars of one run, with repeats that may add so much variance."""
-    repeats.REPEATS_ADD, seed = work
+    drawing.REPEATS_ADD, seed = work
     circuit = laptop_cases.ladder(3, 20)
     labels = ["IIZ", "IZI", "ZII", "IZZ", "ZZI", "ZZZ"]
     observables = list(map(SparsePauliOp, labels))
@@ -81,7 +81,7 @@ def _errors(work: tuple[float, int]) -> np.ndarray:
 
 
 def _accuracy(runs: int, processes: int) -> str:
-    choices = {"repeated, as by default": repeats.REPEATS_ADD, "all distinct": 1e-12}
+    choices = {"repeated, as by default": drawing.REPEATS_ADD, "all distinct": 1e-12}
     work = [(share, seed) for share in choices.values() for seed in range(runs)]
     found = np.array(list(commands.spread(_errors, work, processes, "twirls")))
     rows = []

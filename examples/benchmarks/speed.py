@@ -94,7 +94,11 @@ def _passes(width: int, steps: int) -> str:
         a, b = (_measure(speed_cases.one_pass, which, width, steps) for which in (name, peer))
         times = _versus(f"`{name}` and `{peer}`", a["seconds"], b["seconds"], "s")
         rows.append([*times, f"{a['pulses']:.2f} and {b['pulses']:.2f}"])
-    return commands.table(["", "ours", "peer", "peer / ours", "sx and x for each CZ"], rows)
+    routes = _measure(speed_cases.template_routes, width, steps)
+    return commands.table(["", "ours", "peer", "peer / ours", "sx and x for each CZ"], rows) + (
+        f"\nA template at factor 3 takes {routes['dags']:.2f} s in a `PassManager`, and "
+        f"{routes['flat']:.2f} s in the estimator, which needs no DAG.\n"
+    )
 
 
 def main() -> None:

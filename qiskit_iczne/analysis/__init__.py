@@ -1,1 +1,1 @@
-"""From samples to mitigated values, in NumPy. Nothing here knows a circuit or a backend."""
+"""From samples to values with errors, and what every method's fit needs beside those."""

@@ -1,1 +1,1 @@
-"""One PUB's parametrised circuits and their angles. Nothing here knows of shots."""
+"""What the passes share: flat circuits, native gates, layers, inverses, twirls and templates."""

@@ -1,36 +1,42 @@
-"""A circuit as layers that can be folded and inverted whole.
+"""A circuit as layers, which can be folded, inverted and twirled whole.
 
-Repeating a whole layer repeats all the noise of its time: that of its gates, of their pulses, and
-of the qubits that wait for them. Delays, and pulses that barriers keep apart, form layers too.
+A layer has *steps*: gates on separate qubits that run at the same time. Repeating a whole layer
+repeats all the noise of that time: the noise of its gates, of their pulses, and of the qubits that
+wait for them. Delays are steps too, and so are pulses that the user keeps apart with barriers.
+
+`write_layers` puts labelled barriers around each layer. That is how one pass tells the next where
+the layers are, and `read_layers` finds them again.
 """
-
-from __future__ import annotations
 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 import numpy as np
-from qiskit.circuit.library import SGate, SXdgGate, SXGate
 
-from ..passes.fold import fold_branches, foldable
-from ..passes.rules.gate_set import GateSet
-from ..passes.rules.inverses import Inverter
-from ..passes.rules.operations import Kind, Op, is_event, wires_of
-from ..passes.rules.timing import VIRTUAL, Durations
-
-#: A fractional factor is spread over at most so many circuits.
-MAX_VARIANTS = 4
-_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+from .gate_set import VIRTUAL, Durations, GateSet
+from .inverses import invert_all, invert_with_same_errors
+from .operations import (
+    EMPTY_WAIT,
+    LAYER_END,
+    LAYER_START,
+    Kind,
+    Op,
+    foldable,
+    is_event,
+    is_layer_mark,
+    wires_of,
+)
 
 
 @dataclass(eq=False, slots=True)
 class Wait:
-    """One qubit's delays, and the Pauli pulses between its barriers, kept as the user gave them.
+    """One qubit's delays, with any Pauli pulses between them, kept as the user gave them.
 
-    It is empty where a barrier only separates two runs of pulses. Any Pauli passes through it.
+    A wait is empty where a barrier only separates two runs of pulses. Any Pauli passes through a
+    wait, so it can be twirled like an idle qubit.
     """
 
     qubits: tuple[int]
@@ -48,10 +54,11 @@ def step_seconds(step: Step, durations: Durations) -> float:
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Layer:
-    """One-qubit gates, and then either steps or events, or neither.
+    """Runs of one-qubit gates, followed by steps or by events or by nothing.
 
     Attributes:
-        steps: On separate qubits: only gates, only waits, or one ``if``.
+        runs: The one-qubit gates, in time order on each qubit.
+        steps: Only gates, only waits, or one ``if``.
         events: Measurements, resets, and branches with nothing to fold, in time order.
     """
 
@@ -61,9 +68,103 @@ class Layer:
 
     @property
     def branch(self) -> Op | None:
-        """The ``if`` that is its step, if one is."""
+        """The ``if`` that is the layer's step, or None if its steps are of another sort."""
         step = self.steps[0] if self.steps else None
         return step if isinstance(step, Op) and step.kind is Kind.BRANCH else None
+
+
+def count_steps(layers: Iterable[Layer]) -> int:
+    """Return how many steps the layers have."""
+    return sum(len(layer.steps) for layer in layers)
+
+
+def stepped_qubits(layers: Iterable[Layer]) -> list[int]:
+    """Return the qubits that have a step in any of the layers, rising."""
+    return sorted({qubit for layer in layers for step in layer.steps for qubit in step.qubits})
+
+
+def step_ops(layer: Layer) -> list[Op]:
+    """Return the ops that a layer's steps consist of."""
+    return [op for step in layer.steps for op in (step.ops if isinstance(step, Wait) else (step,))]
+
+
+def read_layers(ops: Sequence[Op], gates: GateSet) -> list[Layer]:
+    """Return a circuit's layers. The last has no steps, and holds the closing one-qubit gates.
+
+    Layers that are marked stay as they are. Otherwise everything comes as late as it can, which
+    is how IBM's service schedules a circuit, so that qubits wait in |0⟩.
+    """
+    distinct = set(ops)
+    if any(map(is_layer_mark, distinct)):
+        return _marked_layers(ops, gates)
+    if not any(map(is_event, distinct)):
+        return _gate_layers(ops, gates)
+    return [
+        layer
+        for place, stage in reversed(list(enumerate(_stages(ops))))
+        for layer in (_event_layers if place % 2 else _gate_layers)(stage, gates)
+    ]
+
+
+def write_layers(layers: Sequence[Layer], gates: GateSet) -> list[Op]:
+    """Return the layers as ops, with labelled barriers on all their qubits around the steps."""
+    parts = {part for layer in layers for part in (*layer.runs, *layer.steps, *layer.events)}
+    qubits = tuple(sorted({qubit for part in parts for qubit in part.qubits}))
+    ops: list[Op] = []
+    for layer in layers:
+        ops += [*layer.runs, *layer.events]
+        if layer.steps:
+            ops.append(gates.barrier(qubits, LAYER_START))
+            for step in layer.steps:
+                if isinstance(step, Op):
+                    ops.append(step)
+                else:
+                    ops += step.ops or [gates.barrier(step.qubits, EMPTY_WAIT)]
+            ops.append(gates.barrier(qubits, LAYER_END))
+    return ops
+
+
+def _marked_layers(ops: Sequence[Op], gates: GateSet) -> list[Layer]:
+    """Undo `write_layers`. Gates that were added to the circuit since get layers of their own."""
+    marks = {op for op in set(ops) if is_layer_mark(op)}
+    layers = [Layer([])]
+    opened = False
+    for are_marks, group in groupby(ops, key=marks.__contains__):
+        stretch = list(group)
+        if are_marks:
+            opened = stretch[-1].item.label == LAYER_START
+            continue
+        steps = _steps_between_marks(stretch) if opened else None
+        found = [Layer([], steps), Layer([])] if steps else _layers_between_marks(stretch, gates)
+        # The runs that closed the previous stretch open this one.
+        layers[-1:] = [replace(found[0], runs=[*layers[-1].runs, *found[0].runs]), *found[1:]]
+    return layers
+
+
+def _steps_between_marks(ops: Sequence[Op]) -> Sequence[Step] | None:
+    """Return the steps of a marked layer, or None if the ops no longer make up one layer."""
+    kinds = {op.kind for op in ops}
+    qubits = [qubit for op in ops for qubit in op.qubits]
+    if kinds <= {Kind.TWO, Kind.OPAQUE}:
+        return ops if len(set(qubits)) == len(qubits) else None
+    waits = {qubit: Wait((qubit,)) for qubit in qubits}
+    for op in ops:
+        if len(op.qubits) != 1 or not (op.kind is Kind.FENCE or _is_pauli(op)):
+            return None
+        if op.item.label != EMPTY_WAIT:
+            waits[op.qubits[0]].ops.append(op)
+    return list(waits.values())
+
+
+def _layers_between_marks(ops: Sequence[Op], gates: GateSet) -> list[Layer]:
+    """Return the layers of the ops outside the marks, which are mostly runs and events."""
+    if any(op.kind in (Kind.TWO, Kind.OPAQUE) for op in ops):
+        return read_layers(ops, gates)
+    layers: list[Layer] = []
+    for are_runs, group in groupby(ops, key=lambda op: op.kind is Kind.ONE):
+        stretch = list(group)
+        layers += [Layer(stretch)] if are_runs else _event_layers(stretch, gates)
+    return layers if ops[-1].kind is Kind.ONE else [*layers, Layer([])]
 
 
 def _is_pauli(op: Op) -> bool:
@@ -73,7 +174,12 @@ def _is_pauli(op: Op) -> bool:
 
 
 class _Reader:
-    """Sorts ops into steps, each with the one-qubit gates that lead up to it, and barriers."""
+    """Sorts ops into steps and barriers, and gives each step the one-qubit gates before it.
+
+    Attributes:
+        found: The steps and barriers in time order, each with its runs.
+        runs: Each qubit's one-qubit gates since its latest step.
+    """
 
     def __init__(self, gates: GateSet) -> None:
         self.found: list[tuple[Step, list[Op]]] = []
@@ -100,7 +206,7 @@ class _Reader:
                 self._waits.pop(qubit, None)
 
     def _wait(self, qubit: int) -> Wait:
-        """End a qubit's run. Pauli pulses join its latest wait, which keeps a decoupling whole."""
+        """End a qubit's run with a wait. Paulis join the latest wait, to keep decoupling whole."""
         run = self.runs.pop(qubit, [])
         self._fenced.discard(qubit)
         if qubit not in self._waits or not all(map(_is_pauli, run)):
@@ -111,43 +217,8 @@ class _Reader:
         return self._waits[qubit]
 
 
-def _stages(ops: Sequence[Op]) -> list[list[Op]]:
-    """Split ops into stages, the last one first: of gates at even places, and of events at odd.
-
-    Every qubit waits for a stage of events, so there are as few of those as can be.
-    """
-    reached: dict[int, int] = defaultdict(int)
-    stages: dict[int, list[Op]] = defaultdict(list)
-    for op in reversed(ops):
-        place = max(reached[wire] for wire in wires_of(op))
-        place += op.name != "barrier" and place % 2 != is_event(op)
-        reached.update(dict.fromkeys(wires_of(op), place))
-        stages[place].append(op)
-    return [stages[place][::-1] for place in range(max(stages) + 1)]
-
-
-def _event_layers(events: Sequence[Op], gates: GateSet) -> Iterator[Layer]:
-    folded = {events[position] for position in foldable(events, gates.wires)}
-    for are_steps, stretch in groupby(events, key=folded.__contains__):
-        ops = list(stretch)
-        yield from [Layer([], [op]) for op in ops] if are_steps else [Layer([], (), ops)]
-
-
-def read_layers(ops: Sequence[Op], gates: GateSet) -> list[Layer]:
-    """Return the layers, and last one without steps that holds the closing one-qubit gates.
-
-    Everything comes as late as it can, as IBM's service schedules it, so that qubits wait in |0⟩.
-    """
-    if not any(map(is_event, set(ops))):
-        return _gate_layers(ops, gates)
-    return [
-        layer
-        for place, stage in reversed(list(enumerate(_stages(ops))))
-        for layer in (_event_layers if place % 2 else _gate_layers)(stage, gates)
-    ]
-
-
 def _gate_layers(ops: Iterable[Op], gates: GateSet) -> list[Layer]:
+    """Return the layers of a circuit without events, with each step as late as it can be."""
     reader = _Reader(gates)
     for op in ops:
         reader.add(op)
@@ -171,86 +242,77 @@ def _gate_layers(ops: Iterable[Op], gates: GateSet) -> list[Layer]:
     return [*layers, Layer([op for run in reader.runs.values() for op in run])]
 
 
-class LayerInverter:
-    """Inverts layers for one gate set, each distinct set of steps once."""
+def _stages(ops: Sequence[Op]) -> list[list[Op]]:
+    """Split a dynamic circuit into stages that are alternately of gates and of events.
 
-    def __init__(self, gates: GateSet) -> None:
-        self.gates = gates
-        self._inverter = Inverter(gates)
-        self._known: dict[tuple[Step, ...], list[Layer]] = {}
-
-    def steps(self, steps: Sequence[Step]) -> list[Layer]:
-        """Return the inverse of a layer's steps. It may take more than one layer."""
-        key = tuple(steps)
-        if key not in self._known:
-            waits = [Wait(step.qubits, step.ops[::-1]) for step in steps if isinstance(step, Wait)]
-            ops = [op for step in steps[::-1] if isinstance(step, Op) for op in self._gate(step)]
-            self._known[key] = [Layer([], waits)] if waits else read_layers(ops, self.gates)
-        return self._known[key]
-
-    def _gate(self, op: Op) -> list[Op]:
-        """Return a gate's inverse, whose noise should hurt a Pauli as much as the gate's own does.
-
-        ECR turns X into Y on its first qubit and Y into Z on its second, so a second one would meet
-        other errors than the first. Between quarter turns it meets the same, as a CX or CZ does.
-        """
-        if op.name != "ecr" or not op.item.is_standard_gate():
-            return self._inverter.gate(op)[0]
-        first, second = op.qubits
-        s, sx, sxdg = (
-            self.gates.one_qubit(gate.to_matrix(), qubit)[0]
-            for gate, qubit in ((SGate(), first), (SXGate(), second), (SXdgGate(), second))
-        )
-        return [*s, *sx, op, *s, *sxdg]
-
-    def circuit(self, layers: Sequence[Layer]) -> list[Layer]:
-        """Return the mirror image of the layers, in which each qubit waits in the same states."""
-        inverse = []
-        for layer in reversed(layers):
-            inverse += [*self.steps(layer.steps), Layer(self._inverter.circuit(layer.runs)[0])]
-        return inverse
-
-
-def count_variants(steps: int, folds: int) -> int:
-    """Return how many circuits it takes to give each step about the same share of the folds."""
-    fewer = min(folds % steps, -folds % steps) if steps else 0
-    return min(round(steps / fewer), MAX_VARIANTS) if fewer else 1
-
-
-def share_folds(layers: Sequence[Layer], folds: int, variant: int) -> list[np.ndarray]:
-    """Return how often each step of each layer is folded, so that there are `folds` in all.
-
-    What is left over from an even share goes to whole layers, spread evenly in time, and to part of
-    at most two. Each variant picks other layers.
+    The last stage comes first, and is one of gates. Every qubit waits during a stage of events,
+    so there are as few of those as possible.
     """
-    sizes = np.array([len(layer.steps) for layer in layers])
-    steps = int(sizes.sum())
-    each, left = divmod(folds, max(steps, 1))
-    order = np.argsort(np.arange(len(layers)) * _GOLDEN_RATIO % 1)
-    starts = (np.cumsum(sizes[order]) - sizes[order])[np.argsort(order)]
-    starts -= variant * steps // count_variants(steps, folds)
-    return [
-        each + ((start + np.arange(size)) % max(steps, 1) < left)
-        for start, size in zip(starts, sizes, strict=True)
-    ]
+    reached: dict[int, int] = defaultdict(int)
+    stages: dict[int, list[Op]] = defaultdict(list)
+    for op in reversed(ops):
+        place = max(reached[wire] for wire in wires_of(op))
+        place += op.name != "barrier" and place % 2 != is_event(op)
+        reached.update(dict.fromkeys(wires_of(op), place))
+        stages[place].append(op)
+    return [stages[place][::-1] for place in range(max(stages) + 1)]
 
 
-def fold_layers(
-    layers: Sequence[Layer], folds: Sequence[np.ndarray], inverter: LayerInverter
-) -> list[Layer]:
-    """Turn each step G into G (G† G)^n, with n from `folds`, a layer at a time.
+def _event_layers(events: Sequence[Op], gates: GateSet) -> Iterator[Layer]:
+    """Yield the layers of a stage of events. An ``if`` with gates to fold is a step."""
+    folded = {events[position] for position in foldable(events, gates.wires)}
+    for are_steps, stretch in groupby(events, key=folded.__contains__):
+        ops = list(stretch)
+        yield from [Layer([], [op]) for op in ops] if are_steps else [Layer([], (), ops)]
 
-    An ``if`` is folded within its branches, and so becomes an event.
+
+def earliest_layers(ops: Sequence[Op]) -> list[Layer]:
+    """Return layers of two-qubit gates alone, each gate as early as it can be.
+
+    This is how the paper twirls. Every other op stays in place, among the runs of a layer.
     """
-    folded = []
-    for layer, counts in zip(layers, folds, strict=True):
-        if layer.branch is not None:
-            folded.append(
-                Layer([], (), [fold_branches(layer.branch, int(*counts), inverter.gates)])
-            )
+    before: list[list[Op]] = [[]]
+    steps: list[list[Op]] = [[]]
+    level: dict[int, int] = {}
+    for op in ops:
+        if op.kind is Kind.ONE:
+            before[level.get(op.qubits[0], 0)].append(op)
             continue
-        folded.append(layer)
-        for done in range(counts.max(initial=0)):
-            steps = [step for step, n in zip(layer.steps, counts.tolist(), strict=True) if n > done]
-            folded += [*inverter.steps(steps), Layer([], steps)]
-    return folded
+        wires = wires_of(op)
+        at = max([level.get(wire, 0) for wire in wires], default=0)
+        (steps if op.kind is Kind.TWO else before)[at].append(op)
+        at += op.kind is Kind.TWO
+        if at == len(steps):
+            before.append([])
+            steps.append([])
+        for wire in wires:
+            level[wire] = at
+    return [Layer(*parts) for parts in zip(before, steps, strict=True)]
+
+
+def invert_steps(steps: Sequence[Step], gates: GateSet) -> tuple[list[Layer], float]:
+    """Return the inverse of a layer's steps, and its global phase. It may take several layers."""
+    if waits := [Wait(step.qubits, step.ops[::-1]) for step in steps if isinstance(step, Wait)]:
+        # A wait's pulses are Paulis, each of which is its own inverse up to a phase.
+        pulses = [op.item.matrix for wait in waits for op in wait.ops if op.kind is Kind.ONE]
+        return [Layer([], waits)], -sum(float(np.angle((m @ m)[0, 0])) for m in pulses)
+    key = tuple(step for step in steps if isinstance(step, Op))
+    if key not in gates.inverses:
+        ops, phase = invert_all(key, gates, invert_with_same_errors)
+        gates.inverses[key] = _gate_layers(ops, gates), phase
+    return gates.inverses[key]
+
+
+def invert_layers(layers: Sequence[Layer], gates: GateSet) -> tuple[list[Layer], float]:
+    """Return the mirror image of the layers, and its global phase.
+
+    Each qubit waits in the mirror image for as long, and in the same states, as in the layers.
+    """
+    mirrored: list[Layer] = []
+    phase = 0.0
+    for layer in reversed(layers):
+        steps, of_steps = invert_steps(layer.steps, gates)
+        runs, of_runs = invert_all(layer.runs, gates)
+        mirrored += [*steps, Layer(runs)]
+        phase += of_steps + of_runs
+    return mirrored, phase

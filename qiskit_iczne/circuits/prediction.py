@@ -1,8 +1,13 @@
 """How fast noise will wear a Pauli down, predicted from the errors that the device reports.
 
-A Pauli is carried back through the circuit. Where a gate turns it into a sum, one term is drawn by
-its squared amplitude, and every error that touches the path adds to its decay. The result chooses
-factors and depths, and stands in for the echo where that has too few shots.
+A *rate* r means that a Pauli which an error touches keeps exp(-r) of its value.
+
+A *path* is a Pauli that is carried back through the circuit. Where a gate turns it into a sum of
+Paulis, one of them is drawn by its squared amplitude. Every error that touches the path adds to
+its decay. Paths are arrays of shape (qubits, paths), with the Paulis numbered as in `PAULIS`.
+
+The prediction only guides choices, such as the noise factors. The exception is the effect of
+mid-circuit measurements and resets, which folding does not repeat, and which goes into the bar.
 """
 
 from __future__ import annotations
@@ -13,19 +18,108 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data import MidCircuitErrors, axes_of, evenly
-from ..passes.rules.one_qubit import PAULIS
-from ..passes.rules.operations import Kind, Op
-from ..passes.rules.twirl_sets import PAULI_PAIRS, generic_matrix
-from .events import EventLosses
-from .layers import Layer
-from .products import Bindings, Products
-from .reported_noise import ReportedNoise
+from ..arrays import evenly
+from ..data import MidCircuitErrors
+from ..observables import axes_of
+from .gate_set import FEED_FORWARD, GateSet, OpenTarget
+from .layers import Layer, Step, Wait
+from .one_qubit import PAULI_PAIRS, PAULIS
+from .operations import Kind, Op, distinct_ops, generic_matrix, is_event, read_branches, wires_of
+from .parameters import Bindings, Products
+
+#: The error of a two-qubit gate, the error of a pulse, and T1 and T2 in seconds, where the target
+#: reports none.
+TYPICAL_ERROR = 0.006
+TYPICAL_PULSE_ERROR = 0.0003
+TYPICAL_COHERENCE = 1e-4
+_FOLDED = (Kind.TWO, Kind.OPAQUE, Kind.BRANCH)
+
+
+class ReportedNoise:
+    """A target's errors on its first `width` qubits, as rates.
+
+    Attributes:
+        reported: False once a gate was met whose error had to be guessed.
+        slots: Shape (qubits,): the rate of a slot's two pulses.
+        waiting: Shape (qubits,): the rate of one second of waiting, averaged over X, Y and Z.
+        idling: Shape (qubits, 4): that rate for each Pauli, numbered as in `PAULIS`.
+        readout: Shape (qubits,): the chance of a wrong reading, or 0 if it is not reported.
+    """
+
+    def __init__(self, gates: GateSet, width: int) -> None:
+        self._target = target = gates.target
+        self._durations, self.wires, self.reported = gates.durations, gates.wires, True
+        self._known: dict[Step, tuple[float, float]] = {}
+        pulses = [self._error("sx", (q,), TYPICAL_PULSE_ERROR) for q in range(width)]
+        self.slots = 4 * np.array(pulses)
+        known = (target and target.qubit_properties) or [None] * width
+        t1, t2 = (
+            np.array([getattr(qubit, name, None) or TYPICAL_COHERENCE for qubit in known[:width]])
+            for name in ("t1", "t2")
+        )
+        self.waiting = (1 / t1 + 2 / t2) / 3
+        self.idling = np.column_stack([0 * t1, 1 / t2, 1 / t1, 1 / t2])
+        self.readout = np.array([self._error("measure", (q,), 0.0) for q in range(width)])
+
+    def _error(self, gate: str, qubits: tuple[int, ...], default: float) -> float:
+        known = self._target is not None and gate in self._target
+        value = getattr(self._target[gate].get(qubits), "error", None) if known else None  # type: ignore[index]
+        return default if value is None else value
+
+    def of(self, step: Step) -> tuple[float, float]:
+        """Return a step's rate, and the seconds for which it keeps other qubits waiting."""
+        if step not in self._known:
+            self._known[step] = self._wait(step) if isinstance(step, Wait) else self._gate(step)
+        return self._known[step]
+
+    def _gate(self, op: Op) -> tuple[float, float]:
+        if op.kind is Kind.BRANCH:  # Each branch is taken to run half of the time.
+            inside = (inner for branch in read_branches(op, self.wires) for inner in branch.ops)
+            return (sum(self._gate(g)[0] for g in inside if g.kind in _FOLDED) / 2, 0.0)
+        error = self.reported_error(op)
+        self.reported &= error is not None
+        rate = 4 / 3 * (TYPICAL_ERROR if error is None else error)
+        return (rate, self._durations.reported(op.name, op.qubits) or 0.0)
+
+    def _wait(self, wait: Wait) -> tuple[float, float]:
+        seconds = sum(self._durations.of(op) for op in wait.ops if op.name == "delay")
+        pulses = sum(op.kind is Kind.ONE and op.name != "rz" for op in wait.ops)
+        (qubit,) = wait.qubits
+        return (seconds * self.waiting[qubit] + pulses * self.slots[qubit] / 2, seconds)
+
+    def reported_error(self, op: Op) -> float | None:
+        """Return the error that the target gives a gate, a measurement or a reset, if it does."""
+        error = self._error(op.name, op.qubits, np.nan)
+        return None if np.isnan(error) else error
+
+    def seconds_of_events(self, events: Sequence[Op]) -> float:
+        """Return how long events take together. Without reported durations, that is no time."""
+        clock: dict[int, float] = defaultdict(float)
+        for op in events:
+            own = self._durations.reported(op.name, op.qubits) or 0.0
+            if op.kind is Kind.BRANCH:
+                own = FEED_FORWARD * bool(self._durations.reported("measure", op.qubits[:1]))
+            end = max(clock[wire] for wire in wires_of(op)) + own
+            # Branches that read the same bit do not wait for each other.
+            clock |= dict.fromkeys(op.qubits if op.kind is Kind.BRANCH else wires_of(op), end)
+        return max(clock.values(), default=0.0)
+
+
+def unreported_events(ops: Sequence[Op], gates: GateSet) -> set[str]:
+    """Return the names of the measurements and resets whose noise the target does not report."""
+    events = [op for op in distinct_ops(ops, gates.wires) if is_event(op)]
+    if isinstance(gates.target, OpenTarget):  # It has no time, and readout errors are calibrated.
+        return {op.name for op in events} & gates.target.noisy - {"measure"}
+    timed = (op for op in events if op.kind is not Kind.BRANCH)
+    return {op.name for op in timed if gates.durations.reported(op.name, op.qubits) is None}
+
 
 #: From the axes of a term (Z 1, X 2, Y 3) to the numbers of `PAULIS`.
 _PAULI_OF_AXIS = np.array([0, 2, 1, 3])
-#: The cost of events is a mean over so many paths from each term, in each of so many sets.
+_Z = 2
+#: The number of paths from each term over which the effect of events is averaged.
 _EVENT_PATHS = 32
+#: The number of parameter sets in which that effect is predicted. The worst of them counts.
 _EVENT_SETS = 5
 
 
@@ -36,9 +130,9 @@ class Paths:
     Attributes:
         decays: Shape (layers, paths): what each layer adds to the exponent, last layer first.
         clifford: Whether no gate could turn a Pauli into a sum.
-        late_start: The layers that the paths spend on qubits that have not yet had a step, for each
-            step that they meet.
-        events: What measurements, resets and branches cost them.
+        late_start: How many layers the paths spend on qubits that have not yet had a step, divided
+            by the number of steps that they meet.
+        events: The effect of measurements, resets and branches on the paths.
     """
 
     decays: np.ndarray
@@ -94,6 +188,81 @@ class _Transitions:
         return all(np.allclose(c, c.round(), atol=1e-9) for c in (self.of_runs, self.of_gates))
 
 
+def _unchanged_paulis(branch: Sequence[Op], qubit: int) -> np.ndarray:
+    """Tell which of the four Paulis on a qubit pass a branch unchanged, and with their sign."""
+    product = np.eye(2)
+    for op in branch:
+        if qubit in op.qubits and op.kind is not Kind.FENCE:
+            if op.kind is not Kind.ONE or op.item.is_parameterized() or op.item.matrix is None:
+                return np.arange(4) == 0
+            product = op.item.matrix @ product
+    return np.isclose(product @ PAULIS, PAULIS @ product).all(axis=(1, 2))
+
+
+class EventLosses:
+    """Carries paths back through measurements, resets and branches, and adds up their effect.
+
+    Attributes:
+        readings: Shape (qubits, paths): how many readings of each qubit a path depends on.
+        others: Shape (paths,): the exponent of all other losses.
+    """
+
+    def __init__(self, noise: ReportedNoise, shape: tuple[int, ...]) -> None:
+        self.readings, self.others = np.zeros(shape), np.zeros(shape[1])
+        self._noise = noise
+        self._needs: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(shape[1], bool))
+
+    def carry_back(
+        self, events: Sequence[Op], paulis: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Turn `paulis`, shape (qubits, paths), from those after the events into those before."""
+        seconds = np.full(len(paulis), self._noise.seconds_of_events(events))
+        seconds[[op.qubits[0] for op in events if "reset" in op.name]] = 0  # It waits in |0⟩.
+        self.others += seconds @ np.take_along_axis(self._noise.idling, paulis, 1)
+        for op in reversed(events):
+            if op.kind is Kind.BRANCH:
+                self._branch(op, paulis, rng)
+            elif op.kind is Kind.IRREVERSIBLE:
+                self._read(op, paulis)
+
+    def _read(self, op: Op, paulis: np.ndarray) -> None:
+        """Carry the paths back through a measurement, a reset, or an instruction that is both."""
+        (qubit,) = op.qubits
+        needed = self._needs.pop(op.clbits[0], False) if op.clbits else False
+        felt = (paulis[qubit] > 0) | needed
+        error = self._noise.reported_error(op)
+        if error is None or op.name == "measure":  # A reset, too, rests on a reading.
+            self.readings[qubit] += felt
+        else:
+            self.others += 2 * error * felt
+        self.others += self._noise.slots[qubit] * felt  # Folding misses the slot before it.
+        if "reset" in op.name:
+            paulis[qubit] = 0
+        paulis[qubit] ^= _Z * needed
+
+    def _branch(self, op: Op, paulis: np.ndarray, rng: np.random.Generator) -> None:
+        """Carry the paths back through an ``if``, and note which of them depend on its bits."""
+        changed = np.zeros(paulis.shape[1], bool)
+        for branch in read_branches(op, self._noise.wires):
+            for qubit in op.qubits:
+                changed |= ~_unchanged_paulis(branch.ops, qubit)[paulis[qubit]]
+        inside = distinct_ops([op], self._noise.wires)
+        for inner in inside:
+            if inner.kind is Kind.IRREVERSIBLE and inner.clbits:  # It may write a bit that is used.
+                changed |= np.any([self._needs[bit] for bit in op.clbits], axis=0)
+        for inner in inside:
+            qubits = list(inner.qubits)
+            if inner.kind is Kind.IRREVERSIBLE:
+                self.readings[qubits] += changed
+            elif inner.kind is Kind.ONE:
+                self.others += self._noise.slots[qubits] / 4 * (paulis[qubits[0]] > 0)
+            elif inner.kind in (Kind.TWO, Kind.OPAQUE):  # It spreads the path to its other qubits.
+                reached = paulis[qubits].any(axis=0) & (paulis[qubits] == 0)
+                paulis[qubits] += reached * rng.integers(4, size=reached.shape)
+        for bit in op.clbits:
+            self._needs[bit] |= changed
+
+
 def trace_paths(
     layers: Sequence[Layer],
     paulis: np.ndarray,
@@ -101,7 +270,7 @@ def trace_paths(
     bindings: Bindings,
     parameter_set: int,
 ) -> Paths:
-    """Carry `paulis`, shape (qubits, paths), numbered as `PAULIS`, back through the layers."""
+    """Carry paths back through the layers, at the parameter values of one set."""
     transitions = _Transitions(layers, bindings, parameter_set)
     rng = np.random.default_rng(0)
     paulis, decays = paulis.copy(), np.zeros((len(layers), paulis.shape[1]))
@@ -112,7 +281,7 @@ def trace_paths(
     events = EventLosses(noise, paulis.shape)
     for decay, layer, runs in zip(decays, layers[::-1], transitions.runs[::-1], strict=True):
         if layer.branch is not None:
-            decay += noise.of(layer.branch).rate * paulis[list(layer.branch.qubits)].any(axis=0)
+            decay += noise.of(layer.branch)[0] * paulis[list(layer.branch.qubits)].any(axis=0)
             events.carry_back([layer.branch], paulis, rng)
         elif layer.events:
             events.carry_back(layer.events, paulis, rng)
@@ -139,7 +308,7 @@ def trace_paths(
 def start_paths(
     terms: np.ndarray, qubits: Sequence[int], noise: ReportedNoise, copies: int
 ) -> np.ndarray:
-    """Return so many paths from each term on these qubits, shape (wires, terms · copies)."""
+    """Return `copies` paths from each term, shape (wires, terms · copies)."""
     paulis = np.zeros((len(noise.slots), len(terms) * copies), int)
     paulis[list(qubits)] = np.repeat(_PAULI_OF_AXIS[axes_of(terms)], copies, axis=0).T
     return paulis
@@ -152,7 +321,7 @@ def predict_mid_circuit_errors(
     noise: ReportedNoise,
     bindings: Bindings,
 ) -> MidCircuitErrors:
-    """Return what a dynamic circuit's events cost each term, in the worst of a few of its sets."""
+    """Return the effect of a dynamic circuit's events on each term."""
     paulis = start_paths(terms, qubits, noise, _EVENT_PATHS)
     sets = evenly(len(bindings.values), _EVENT_SETS).tolist()
     found = [trace_paths(layers, paulis, noise, bindings, number).events for number in sets]

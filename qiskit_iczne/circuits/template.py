@@ -1,27 +1,26 @@
-"""One parametrised circuit that stands for every twirl, basis and parameter set of a circuit.
+"""A template: one parametrised circuit that stands for every twirl, basis and parameter set.
 
-Each slot of a twirl plan becomes a fixed sequence of native gates with free angles. A twirl is then
-a row of numbers, computed in NumPy, and no circuit is built for it.
+Each slot of a twirled circuit becomes a fixed sequence of native gates with free angles. One twirl
+is then a row of numbers, which NumPy computes, and no circuit is built for it.
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, MutableMapping, Sequence
 from enum import Enum, auto
 from math import pi
 
 import numpy as np
+from qiskit import QuantumCircuit
 
-from ..passes.rules.forms import Sequence1q, is_free
-from ..passes.rules.gate_set import GateSet
-from ..passes.rules.one_qubit import euler_angles, twirled_angles
-from ..passes.rules.operations import Op
-from ..passes.rules.twirl_plan import Sites, Slot
-from .products import Bindings, Products
-from .slot_circuit import KnownCircuits, SlotCircuit, structure
+from .euler_bases import Sequence1q, is_free
+from .gate_set import GateSet
+from .one_qubit import euler_angles, twirled_angles
+from .operations import Op
+from .parameters import Bindings, Products
+from .template_circuit import TemplateCircuit, structure
+from .twirling import Sites, Slot, TwirledCircuit
 
-#: What a final slot can end in: nothing, the turn from axis 1 (Z), 2 (X) or 3 (Y) to Z, or a flip.
-#: A first slot begins with the inverse.
+#: What a final slot can end in: nothing, the turn to Z from the axis 1 (Z), 2 (X) or 3 (Y), or a
+#: flip of the qubit. A first slot begins with the inverse of the ending.
 ENDINGS = np.array(
     [
         np.eye(2),
@@ -32,7 +31,7 @@ ENDINGS = np.array(
     ]
 )
 FLIP = 4
-#: Rows are filled in batches of about so many values, which bounds the temporary arrays.
+#: Rows are computed in batches of about this number of values, which bounds the temporary arrays.
 _BATCH = 2**19
 
 
@@ -61,7 +60,11 @@ def _kind_of_run(theta: float, *, unbound: bool, uniform: bool) -> _SlotKind:
 
 
 class _Group:
-    """Slots that share a gate sequence. Their values lie side by side in a row."""
+    """Slots that are filled with the same sequence. Their values lie side by side in a row.
+
+    Attributes:
+        runs: For each slot, the number of the run of gates that it holds.
+    """
 
     def __init__(self, sequence: Sequence1q, slots: list[Slot], runs: list[int]) -> None:
         self.sequence = sequence
@@ -88,41 +91,37 @@ def _table_of_twirls(group: _Group, euler: np.ndarray) -> np.ndarray:
 
 
 class Template:
-    """A measured circuit whose slots have free angles.
+    """A circuit whose slots have free angles, and the means to compute those angles.
 
     Args:
-        steps: A twirl plan, with a final slot on some of `qubits`.
-        sites: Its sites.
-        gates: The native gates.
-        qubits: The qubits to measure.
-        uniform: Give every slot two pulses, even one that could do with one. Folding then
-            multiplies the noise of one-qubit gates as exactly as that of two-qubit gates.
-        known: Circuits by their structure. Templates that differ only in angles share one.
+        twirled: The circuit with slots.
+        known: The Qiskit circuits built so far, by their `structure`. Templates that differ only
+            in their angles then share one.
+        like: See `TemplateCircuit`.
+
+    Attributes:
+        built: The Qiskit circuit, with the names of its parameters and its cost.
+        sites: What a twirl of the circuit is drawn from.
     """
 
     def __init__(
         self,
-        steps: Sequence[Op | Slot],
-        sites: Sites,
-        gates: GateSet,
-        qubits: Sequence[int],
-        *,
-        uniform: bool,
-        known: KnownCircuits,
+        twirled: TwirledCircuit,
+        known: MutableMapping[Hashable, TemplateCircuit],
+        like: QuantumCircuit | None = None,
     ) -> None:
-        self.sites = sites
+        self.sites, steps = twirled.sites, twirled.steps
         slots = [s for s in steps if isinstance(s, Slot) and (s.enter or s.leave or s.final)]
-        members = self._sort_slots(slots, gates, qubits, uniform)
-        key = structure(steps, members, gates, qubits)
-        built = known.get(key) or known.setdefault(key, SlotCircuit(steps, members, gates, qubits))
-        self._built, self.circuit, self.size = built, built.circuit, built.size
-        #: The parameter that each column of `values` sets.
-        self.names = built.names
+        members = self._sort_slots(slots, twirled.gates, twirled.measured, twirled.uniform)
+        key = structure(twirled, members)
+        self.built = known.get(key) or known.setdefault(
+            key, TemplateCircuit(twirled, members, like)
+        )
 
     def _sort_slots(
         self, slots: list[Slot], gates: GateSet, qubits: Sequence[int], uniform: bool
     ) -> list[tuple[Sequence1q, list[Slot]]]:
-        """Split the slots into fixed ones, which get a table, and ones that vary with the row."""
+        """Group the slots. Those with fixed gates get a table of their angles under each twirl."""
         numbers: dict[tuple[Op, ...], int] = {}
         run_of = [numbers.setdefault(tuple(slot.gates), len(numbers)) for slot in slots]
         runs = list(numbers)
@@ -141,10 +140,10 @@ class Template:
             members[kind].append(slot)
             their_runs[kind].append(run)
 
-        form = gates.form
-        shorter = {_SlotKind.FLAT: form.flat, _SlotKind.HALF: form.half}
+        basis = gates.euler_basis
+        shorter = {_SlotKind.FLAT: basis.flat, _SlotKind.HALF: basis.half}
         groups = {
-            kind: _Group(shorter.get(kind, form.general), members[kind], their_runs[kind])
+            kind: _Group(shorter.get(kind, basis.general), members[kind], their_runs[kind])
             for kind in _SlotKind
         }
         fixed = (_SlotKind.FLAT, _SlotKind.HALF, _SlotKind.GENERAL)
@@ -157,7 +156,7 @@ class Template:
         return [(groups[kind].sequence, members[kind]) for kind in _SlotKind]
 
     def _read_ends(self, slots: list[Slot], qubits: Sequence[int]) -> None:
-        """Note the bit of each first or final slot, and its turn for each of `ENDINGS`."""
+        """Note each first or final slot's bit, and what each of `ENDINGS` multiplies it by."""
         self._final_bits = np.searchsorted(qubits, [slot.qubit for slot in slots])
         first = np.array([slot.first for slot in slots], bool)[:, None, None]
         final = np.array([slot.final for slot in slots], bool)[:, None, None]
@@ -175,9 +174,9 @@ class Template:
             endings: Shape (rows, qubits): an index into `ENDINGS`.
             drawn: Shape (rows, draws) or wider: each row's twirl.
         """
-        result = np.empty((len(sets), len(self.names)))
+        result = np.empty((len(sets), len(self.built.names)))
         by_set = np.argsort(sets, kind="stable")
-        step = max(1, _BATCH // len(self.names))
+        step = max(1, _BATCH // len(self.built.names))
         for start in range(0, len(sets), step):
             rows = by_set[start : start + step]
             parts = list(self._parts(bindings, sets[rows], endings[rows], drawn[rows]))
@@ -187,6 +186,7 @@ class Template:
     def _parts(
         self, bindings: Bindings, sets: np.ndarray, endings: np.ndarray, drawn: np.ndarray
     ) -> Iterator[np.ndarray]:
+        """Yield the columns of some rows, one group of slots after another."""
         for group, table in self._fixed:
             yield table.take(16 * group.runs + group.paulis(self.sites, drawn), axis=0)
         distinct, which = np.unique(sets, return_inverse=True)
@@ -200,6 +200,6 @@ class Template:
         ):
             twirled = twirled_angles(euler, group.paulis(self.sites, drawn))
             yield _free_angles(group.sequence, twirled)
-        yield np.zeros((len(sets), self._built.spare))
-        for parameter in self._built.passed:
+        yield np.zeros((len(sets), self.built.spare))
+        for parameter in self.built.passed:
             yield bindings[parameter][sets]

@@ -1,12 +1,16 @@
-"""A sampler for any ``BackendV2``, which asks no more of it than ``BackendEstimatorV2`` does.
+"""Sampler jobs of our own, which run on a thread, and a sampler for any ``BackendV2``.
 
-Qiskit's own needs each shot's outcome as a hexadecimal string. Many providers give only counts.
+Qiskit's own sampler for backends needs each shot's outcome as a hexadecimal string. Many providers
+give only counts, so ours asks no more of a backend than ``BackendEstimatorV2`` does.
 """
 
 from __future__ import annotations
 
+import threading
+import uuid
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
@@ -14,12 +18,65 @@ from typing import Any
 
 import numpy as np
 from qiskit.exceptions import QiskitError
-from qiskit.primitives import BitArray, SamplerPub
+from qiskit.primitives import BitArray, DataBin, SamplerPub, SamplerPubResult
 from qiskit.providers import BackendV2
 
-from ..circuits.slot_circuit import result_width
-from ..passes.rules.fixed_gates import in_native_gates
-from .background import BackgroundJob, pack_outcomes
+from ..circuits.euler_bases import in_native_gates
+from ..circuits.template_circuit import REGISTER, result_width
+from .status import Status
+
+
+def pack_outcomes(outcomes: Sequence[int], width: int) -> np.ndarray:
+    """Return the lowest `width` bits of each outcome, packed as in ``BitArray``."""
+    size = -(-width // 8)
+    mask = 2**width - 1
+    packed = {outcome: (outcome & mask).to_bytes(size) for outcome in set(outcomes)}
+    return np.frombuffer(b"".join(map(packed.__getitem__, outcomes)), np.uint8).reshape(-1, size)
+
+
+class BackgroundJob:
+    """A sampler job that lives in this process. Subclasses say how it samples.
+
+    Attributes:
+        done: The rows that have been sampled.
+    """
+
+    def __init__(self) -> None:
+        self._id = f"local-{uuid.uuid4()}"
+        self.done = 0
+        self._stop = threading.Event()
+        executor = ThreadPoolExecutor(1, "iczne-sampler")
+        self._future = executor.submit(self._sample)
+        executor.shutdown(wait=False)
+
+    def _sample(self) -> list[BitArray]:
+        raise NotImplementedError
+
+    def _check_cancelled(self) -> None:
+        if self._stop.is_set():
+            raise CancelledError
+
+    def job_id(self) -> str:
+        """Return an id that means nothing outside this process."""
+        return self._id
+
+    def result(self) -> list[SamplerPubResult]:
+        """Wait for the results."""
+        arrays = self._future.result()
+        return [SamplerPubResult(DataBin(**{REGISTER: bits}, shape=bits.shape)) for bits in arrays]
+
+    def status(self) -> Status:
+        """Return the status."""
+        if self._future.done() and self._future.exception() is None:
+            return Status.DONE
+        if self._stop.is_set():
+            return Status.CANCELLED
+        return Status.ERROR if self._future.done() else Status.RUNNING
+
+    def cancel(self) -> None:
+        """Stop after the circuits in hand."""
+        self._stop.set()
+
 
 #: At most so many bound circuits go in one of the backend's jobs.
 _MOST_CIRCUITS = 300

@@ -7,27 +7,24 @@ import logging
 import os
 import threading
 import time
-import uuid
 from functools import partial
 from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobTimeoutError
 
-from ..analysis.diagnostics import warn_if_unreliable
+from ..analysis.fit import warn_if_unreliable
 from ..data import RunData
 from ..exceptions import ICZNEJobError
-from ..experiment.sampler_results import analyze
 from ..progress import progress_bar
-from ..storage.archive import pack_members
-from ..storage.writing import members_of
+from ..results import analyze
+from ..storage.format import write_run
+from ..storage.reading import read_run
 from . import network
-from .background import BackgroundJob
-from .given_modes import resolve_mode
+from .backends import BackgroundJob
 from .job_details import JobDetails
+from .modes import resolve_mode
 from .run import Run
-from .saved_copies import SavedCopies
-from .saving import load_run, save_run, snapshot
 from .simulators.local import LocalJob
 from .status import FINAL, Status, status_of
 
@@ -64,13 +61,12 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
     called. Its methods may be called from several threads. Once finished, it can be pickled.
     """
 
-    def __init__(self, run: Run, job_id: str | None = None) -> None:
-        super().__init__(job_id or str(uuid.uuid4()))
+    def __init__(self, run: Run) -> None:
+        super().__init__(run.job_id)
         self._run = run
         self._attempt: _Attempt | None = None
         self._lock = threading.Lock()
         self._warned = False
-        self._copies = SavedCopies(run, self.job_id())
 
     def __repr__(self) -> str:
         return f"<ICZNEJob {self.job_id()}>"
@@ -83,7 +79,7 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
                 "Only a finished job can be pickled or copied. Keep this one with job.save(path)."
             )
         self._wait(None)
-        pack_members(members_of(snapshot(run, self.job_id())), content := io.BytesIO())
+        write_run(run.snapshot(), content := io.BytesIO())
         return _unpickle, (content.getvalue(),), {"_warned": self._warned}
 
     def _submit(self) -> None:
@@ -125,7 +121,8 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
             self._warned = True
         if first:
             # Here, and not when samples come in, so that a seeded program repeats exactly.
-            self._run.on_result(self._run.run_data, result)
+            if (run := self._run).remember and run.pubs is not None:
+                run.remember(run.pubs, run.run_data, result)
             warn_if_unreliable(result, stacklevel=2)
         return result
 
@@ -296,7 +293,7 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
             follow: Write it again after each submission, and whenever samples come in. A private
                 run always does, since its results can be read only once.
         """
-        self._copies.update()  # The file may hold samples that only it has.
+        self._run.update_copies()  # The file may hold samples that only it has.
         for sampler_job in self._run.pending():
             try:
                 local = isinstance(sampler_job.job, LocalJob) and not self._run.cancelled
@@ -307,9 +304,9 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
                     "Sampler job %s is saved by its id.", sampler_job.job_id, exc_info=True
                 )
         with self._run.lock:
-            save_run(self._run, self.job_id(), path)
+            write_run(self._run.snapshot(), path)
             if follow or self._run.options.environment.private:
-                self._copies.follow(path)
+                self._run.follow(path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], service: Any = None) -> ICZNEJob:
@@ -323,7 +320,7 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
             ValueError: If the file is truncated, damaged, foreign or from a newer version, or if
                 it needs `service`.
         """
-        run, job_id = load_run(path)
+        run = Run.from_saved(read_run(path))
         run.service = service
         waiting = [each for each in run.pending() if each.job_id is not None]
         if waiting and service is None:
@@ -333,11 +330,10 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
             )
         for sampler_job in waiting:
             sampler_job.job = network.retry(partial(service.job, sampler_job.job_id), run.patience)
-        job = cls(run, job_id)
         if run.options.environment.private:
-            job._copies.follow(path)
-        return job
+            run.follow(path)
+        return cls(run)
 
 
 def _unpickle(content: bytes) -> ICZNEJob:
-    return ICZNEJob(*load_run(io.BytesIO(content)))
+    return ICZNEJob(Run.from_saved(read_run(io.BytesIO(content))))

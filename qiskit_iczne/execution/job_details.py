@@ -1,6 +1,4 @@
-"""What Runtime's jobs tell about themselves, for a run of any number of them."""
-
-from __future__ import annotations
+"""What Runtime's jobs tell about themselves, for a run that has any number of them."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime

@@ -1,7 +1,5 @@
 """Tell a failure of the network from an answer of the service, and try again after the former."""
 
-from __future__ import annotations
-
 import logging
 import random
 import time

@@ -3,114 +3,117 @@
 from __future__ import annotations
 
 import logging
+import os
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import Context, copy_context
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.primitives import PrimitiveResult, SamplerPub
 from qiskit_ibm_runtime import RuntimeJobV2
 
-from ..analysis.pub_samples import split_by_pub
-from ..circuits.builder import PubBuilder
-from ..circuits.seeds import derive_seed
-from ..data import PubInput, RowBlock, RunData
+from ..arrays import derive_seed, group_by
+from ..data import Block, Plan, Rows, RunData
 from ..exceptions import ICZNEJobError, SimulatorTooSmall
-from ..experiment.sampler_pubs import build_first_round, build_pubs
-from ..experiment.sampler_results import analyze
-from ..options import ICZNEOptions
-from ..planning.adaptive import plan_round
-from ..planning.plan import RunPlan, restore_builder
-from ..planning.reuse import plan_after_drift
-from ..planning.schedule import schedule_rows
+from ..planning.building import TemplateCache
+from ..planning.drawing import UNKNOWN, TwirlVariance, draw_rows, seed_of
+from ..planning.memory import Remember
+from ..planning.pub import Pub, restore_pub
+from ..results import analyze
+from ..stages import RunPlan, may_go_on, plan_next_round, prepare_round
+from ..storage.format import PackedPubs, SavedRun, write_run
+from ..storage.reading import read_run
 from . import network, service
-from .given_modes import resolve_mode
-from .modes import Mode
+from .modes import Mode, resolve_mode
 from .sampler_job import SamplerJob
 from .status import FAILED, FINAL, Status, status_of
 
 logger = logging.getLogger(__name__)
-#: A caller who only asks for a status, or cancels, is not kept waiting for longer than this.
+#: The most seconds for which a caller who asks for a status, or cancels, is kept waiting.
 _CALLERS_PATIENCE = 30.0
 #: The seconds between two looks at a submission that another thread is making.
 _TICK = 0.2
 
 
-@dataclass(eq=False)
-class Run:
+@dataclass(eq=False, kw_only=True)
+class Run(SavedRun):
     """Everything about one call to ``run``. Its methods may be called from any thread.
 
     Attributes:
-        pub_inputs: Returns what the user gave. A loaded run decodes that only if it has to.
-        calibration_id: The calibration of the backend that it runs with, if one was chosen.
         mode: Where it runs. A loaded run has none until it needs one.
-        complete: Whether no further round will follow.
-        result: The result, once it has been computed.
-        created: When it began. A loaded run does not know, nor when it `finished`.
-        old_jobs: Submissions that were replaced. They still count towards usage.
+        pubs: The PUBs. A loaded run has their `packed` form instead, until it needs them.
+        cache: Where its templates are kept.
+        service: The ``QiskitRuntimeService`` that a loaded run was given.
+        sampler_jobs: The sampler jobs of all rounds so far.
+        old_jobs: Submissions that were replaced. They still count towards the usage.
+        remember: See `RunPlan.remember`.
+        copies: The files that are kept up to date with it.
+        created: When it began. A loaded run does not know that, nor when it `finished`.
         context: The caller's context variables, among them Runtime's open session.
         submitting: How many threads are in `submit`, perhaps waiting to try again.
-        on_change: Called after each submission, and when samples have come in.
-        before_fetch: Called before a sampler job's results are asked for.
-        on_result: Called when the result is first read.
+        lock: Held while submitting, so that cancelling and saving never miss a job.
     """
 
-    run_data: RunData
-    options: ICZNEOptions
-    pub_inputs: Callable[[], list[PubInput]]
-    backend_name: str | None
-    calibration_id: str | None = None
     mode: Mode | None = None
-    builders: list[PubBuilder] | None = None
+    pubs: list[Pub] | None = None
+    cache: TemplateCache = field(default_factory=TemplateCache)
     service: Any = None
     sampler_jobs: list[SamplerJob] = field(default_factory=list)
-    complete: bool = True
+    old_jobs: list[Any] = field(default_factory=list)
     cancelled: bool = False
-    result: PrimitiveResult | None = None
+    remember: Remember | None = None
+    copies: list[Path] = field(default_factory=list)
     created: datetime | None = None
     finished: datetime | None = None
-    old_jobs: list[Any] = field(default_factory=list)
     context: Context = field(default_factory=copy_context)
     submitting: int = 0
-    on_change: Callable[[], None] = lambda: None
-    before_fetch: Callable[[SamplerJob], None] = lambda _: None
-    on_result: Callable[[RunData, PrimitiveResult], None] = lambda *_: None
-    #: Held while submitting, so that cancelling and saving never miss a job.
     lock: threading.RLock = field(default_factory=threading.RLock)
 
     @classmethod
-    def of(cls, plan: RunPlan, mode: Mode) -> Run:
-        """Return the run of a plan, with its circuits built and nothing submitted yet."""
-        if mode.simulate is not None:
-            for builder in plan.builders:
-                builder.twirl_variance = mode.twirl_variance
-        pub_inputs = [builder.pub_input for builder in plan.builders]
-        run_data = RunData(list(plan.infos))
-        name = getattr(mode.backend, "name", None)
+    def of(cls, plan: RunPlan, mode: Mode, cache: TemplateCache) -> Run:
+        """Return the run of a plan, with its first round prepared and nothing submitted yet."""
         run = cls(
-            run_data, plan.options, pub_inputs.copy, name, mode.calibration_id, mode, plan.builders
+            job_id=str(uuid.uuid4()),
+            run_data=RunData(list(plan.plans)),
+            options=plan.options,
+            backend_name=getattr(mode.backend, "name", None),
+            calibration_id=mode.calibration_id,
+            mode=mode,
+            pubs=plan.pubs,
+            cache=cache,
+            complete=not may_go_on(plan.plans),
+            remember=plan.remember,
+            created=datetime.now().astimezone(),
         )
-        run.created = datetime.now().astimezone()
-        run.complete = run.dry_run or not (plan.options.adaptive or run.reuses)
-        run.add_round(*build_first_round(plan))
-        shots = run_data.shots(calibration=True) + run_data.shots(calibration=False)
-        logger.info("Prepared %d shots.", shots)
+        run._add_round(*run._prepare(dict(enumerate(plan.rows)), plan.plans))
+        logger.info("Prepared %d shots.", run.run_data.shots())
         return run
 
-    @property
-    def dry_run(self) -> bool:
-        """Whether the service is only to check the jobs."""
-        return any(info.settings.dry_run for info in self.run_data.infos)
+    @classmethod
+    def from_saved(cls, saved: SavedRun) -> Run:
+        """Return a saved run, which is not yet attached to a service."""
+        sampler_jobs = [SamplerJob(job.blocks, job.job_id, job.tag) for job in saved.jobs]
+        return cls(**vars(saved), sampler_jobs=sampler_jobs)
 
-    @property
-    def reuses(self) -> bool:
-        """Whether it rests on rows of earlier runs."""
-        return any(info.recalled is not None for info in self.run_data.infos)
+    def snapshot(self) -> SavedRun:
+        """Return the run as it stands now, as plain data."""
+        with self.lock:
+            live = self.run_data
+            run_data = RunData(list(live.plans), list(live.blocks), dict(live.bits))
+            jobs = [each.saved(sampled=each.blocks[0] in live.bits) for each in self.sampler_jobs]
+            copy = replace(self, run_data=run_data, jobs=jobs, packed=None)
+        if not copy.complete or not all(job.sampled for job in jobs):
+            copy.packed = self.packed or PackedPubs.of(self._sources())
+        return copy
 
     @property
     def patience(self) -> float:
@@ -123,19 +126,7 @@ class Run:
             each for each in list(self.sampler_jobs) if each.blocks[0] not in self.run_data.bits
         ]
 
-    def add_round(self, blocks: Sequence[RowBlock], pubs: Sequence[SamplerPub]) -> None:
-        """Take on a round's blocks, as sampler jobs that are not yet submitted."""
-        start = len(self.run_data.blocks)
-        # A simulator has no limits, and its seeds need each circuit's rows together.
-        local = self.mode is not None and self.mode.simulate is not None
-        batches: dict[int, list[int]] = {}
-        for offset, block in enumerate(blocks):
-            batches.setdefault(0 if local else block.batch, []).append(offset)
-        self.run_data.blocks = [*self.run_data.blocks, *blocks]
-        self.sampler_jobs += [
-            SamplerJob([start + i for i in offsets], pubs=[pubs[i] for i in offsets])
-            for offsets in batches.values()
-        ]
+    # Where it runs.
 
     def use_mode(self, mode: Mode) -> None:
         """Run what is left on `mode`, which must be the same device."""
@@ -155,14 +146,13 @@ class Run:
             mode = replace(mode, backend=backend)
         if self.mode is not None and self.mode.simulate not in (None, mode.simulate):
             # Twirls were repeated as far as the old simulator's noise allowed.
-            self.builders = None
             for sampler_job in self.pending():
                 sampler_job.pubs = None
         self.mode = mode.for_run(self.options)
         self.context = copy_context()
 
     def _backend_choices(self) -> dict[str, Any]:
-        names = {name for pub_input in self.pub_inputs() for name in pub_input.circuit.count_ops()}
+        names = {name for circuit, _ in self._sources() for name in circuit.count_ops()}
         fractional = {"use_fractional_gates": not names.isdisjoint({"rx", "rzz"})}
         return fractional | ({"calibration_id": self.calibration_id} if self.calibration_id else {})
 
@@ -177,12 +167,54 @@ class Run:
             self.mode = self.context.copy().run(resolve_mode, place)
         return self.mode
 
-    def _builders(self) -> list[PubBuilder]:
-        if self.builders is None:
+    # Rounds.
+
+    def _sources(self) -> list[tuple[QuantumCircuit, np.ndarray]]:
+        """Return each PUB's circuit and parameter values, as the user gave them."""
+        if self.pubs is not None:
+            return [(pub.source, pub.bindings.values) for pub in self.pubs]
+        return self.packed.unpack() if self.packed else []
+
+    def _pubs(self) -> list[Pub]:
+        if self.pubs is None:
             target = self._mode().target
-            pairs = zip(self.pub_inputs(), self.run_data.infos, strict=True)
-            self.builders = [restore_builder(*pair, target, self.options) for pair in pairs]
-        return self.builders
+            pairs = zip(self._sources(), self.run_data.plans, strict=True)
+            self.pubs = [restore_pub(*source, plan, target) for source, plan in pairs]
+        return self.pubs
+
+    def _variance(self, circuit: QuantumCircuit, plan: Plan) -> TwirlVariance:
+        """Return how much a circuit's twirls differ. Those that were asked for are not repeated."""
+        variance = self._mode().twirl_variance(circuit)
+        asked_for = plan.paired or self.options.num_twirls != "auto"
+        return UNKNOWN if asked_for and variance.single else variance
+
+    def _prepare(
+        self, rows: Mapping[int, Sequence[Rows]], plans: Sequence[Plan]
+    ) -> tuple[list[Block], list[SamplerPub]]:
+        rules, earlier = self._mode().rules(self.options), self.run_data.blocks
+        return prepare_round(
+            rows,
+            self._pubs(),
+            plans,
+            rules,
+            self.cache,
+            earlier=earlier,
+            variance_of=self._variance,
+        )[:2]
+
+    def _add_round(self, blocks: Sequence[Block], pubs: Sequence[SamplerPub]) -> None:
+        """Take on a round's blocks, as sampler jobs that are not yet submitted."""
+        start = len(self.run_data.blocks)
+        # A simulator has no limits, and its seeds need each circuit's rows together.
+        local = self.mode is not None and self.mode.simulate is not None
+        batches = group_by(np.array([0 if local else block.batch for block in blocks]))
+        self.run_data.blocks = [*self.run_data.blocks, *blocks]
+        self.sampler_jobs += [
+            SamplerJob((start + where).tolist(), pubs=[pubs[i] for i in where])
+            for _, where in batches
+        ]
+
+    # Sampler jobs.
 
     @contextmanager
     def _submitting(self) -> Iterator[None]:
@@ -206,7 +238,7 @@ class Run:
                     sampler_job.error = error
                     raise
                 finally:
-                    self.on_change()
+                    self.update_copies()
 
     def _submit_one(self, sampler_job: SamplerJob) -> None:
         with self.lock:
@@ -216,14 +248,15 @@ class Run:
             blocks = [self.run_data.blocks[i] for i in sampler_job.blocks]
             if sampler_job.tag is not None and sampler_job.find(mode):
                 return
-            builders = self._builders()
-            seeds = [builders[block.pub].seed_of(block) for block in blocks]
-            if sampler_job.pubs is None:  # Loaded. Its twirls must not repeat those of other jobs.
-                salt = 1 + sampler_job.blocks[0]
-                sampler_job.pubs = build_pubs(blocks, self.run_data.infos, builders, salt)
+            plans = self.run_data.plans
+            seeds = [seed_of(block, plans[block.template.pub]) for block in blocks]
+            if sampler_job.pubs is None:  # It was loaded. Its twirls must not repeat other jobs'.
+                salt, pubs = 1 + sampler_job.blocks[0], self._pubs()
+                templates = self.cache.build((block.template for block in blocks), pubs, plans)
+                sampler_job.pubs = draw_rows(blocks, templates, pubs, plans, self._variance, salt)
                 seeds = [derive_seed(seed, salt) for seed in seeds]
             self.context.copy().run(
-                sampler_job.submit, mode, seeds, self.options, dry_run=self.dry_run
+                sampler_job.submit, mode, seeds, self.options, dry_run=plans[0].dry_run
             )
 
     def collect(self, sampler_job: SamplerJob) -> None:
@@ -235,7 +268,9 @@ class Run:
         if isinstance(job, RuntimeJobV2):
             service.wait(job, self.patience, stop=lambda: sampler_job.job is not job)
         with sampler_job.fetching:
-            self.before_fetch(sampler_job)
+            if getattr(job, "private", False):  # A copy of the run may have read its results.
+                for path in self.copies:
+                    self._take_samples_from(path)
             if sampler_job not in self.pending() or sampler_job.job is not job:
                 return
             found = network.retry(partial(sampler_job.fetch, job, self.run_data), self.patience)
@@ -245,7 +280,7 @@ class Run:
                 elif sampler_job.job is job and isinstance(found, dict):
                     self.run_data.bits.update(found)
                     sampler_job.pubs = sampler_job.error = None
-        self.on_change()
+        self.update_copies()
 
     def statuses(self) -> list[Status]:
         """Return the status of each pending sampler job. One that was left unsent has failed."""
@@ -300,30 +335,20 @@ class Run:
             if self.result is None:
                 self.finished = datetime.now().astimezone()
                 self.result = result
-                self.on_change()
+                self.update_copies()
 
     def next_round(self) -> None:
         """Submit the round that the precision or drift calls for, or mark the run complete."""
-        run_data = self.run_data
-        count = len(run_data.blocks)
-        if self.options.adaptive:
-            infos, row_counts = plan_round(
-                split_by_pub(run_data), run_data.blocks, self._builders()
-            )
-        else:
-            infos, row_counts = plan_after_drift(run_data.infos, run_data.histories())
-        blocks, pubs = [], []
-        if row_counts:
-            rules = self._mode().rules(self.options)
-            blocks = schedule_rows(row_counts, self._builders(), infos, rules, run_data.blocks)
-            pubs = build_pubs(blocks, infos, self._builders())
+        count = len(self.run_data.blocks)
+        plans, rows = plan_next_round(self.run_data, self._pubs, self.options)
+        prepared = self._prepare(rows, plans) if rows else ([], [])
         with self._submitting():
             with self.lock:
                 if self.cancelled or len(self.run_data.blocks) != count:
                     return
-                self.run_data.infos = infos
-                self.complete = not blocks
-                self.add_round(blocks, pubs)
+                self.run_data.plans = plans
+                self.complete = not rows
+                self._add_round(*prepared)
             try:
                 self.submit()
             except Exception as error:
@@ -362,3 +387,44 @@ class Run:
                         sampler_job.job = sampler_job.job_id = sampler_job.tag = None
                 self.cancelled = False
             self.submit()
+
+    # Saved copies. A private job's results can be read only once, so a run and a copy of it cannot
+    # both ask the service. Whichever reads them puts them in the file for the other.
+
+    def follow(self, path: str | os.PathLike[str]) -> None:
+        """Keep a file that holds this run up to date from now on."""
+        if (resolved := Path(path).resolve()) not in self.copies:
+            self.copies = [*self.copies, resolved]
+
+    def update_copies(self) -> None:
+        """Write the run to each of its files, and lose nothing that only the file has."""
+        for path in self.copies:
+            with self.lock:
+                copy = self._take_samples_from(path)
+                if copy is None:
+                    self.copies = [other for other in self.copies if other != path]
+                elif len(copy.run_data.blocks) <= len(self.run_data.blocks):
+                    try:
+                        write_run(self.snapshot(), path)
+                    except OSError:  # The samples are still in memory.
+                        logger.warning(
+                            "%s is out of date: save the job again.", path, exc_info=True
+                        )
+
+    def _take_samples_from(self, path: Path) -> SavedRun | None:
+        """Take over a file's samples. Return its run, or None if it no longer holds this one."""
+        try:
+            copy = read_run(path)
+        except (OSError, ValueError):
+            return None
+        if copy.job_id != self.job_id:
+            return None
+        theirs = {job.job_id: job.blocks for job in copy.jobs if job.sampled}
+        with self.lock:
+            for sampler_job in self.pending():
+                if sampler_job.job_id and theirs.get(sampler_job.job_id) == sampler_job.blocks:
+                    self.run_data.bits.update(
+                        {i: copy.run_data.bits[i] for i in sampler_job.blocks}
+                    )
+                    sampler_job.pubs = sampler_job.error = None
+        return copy

@@ -1,7 +1,5 @@
 """One sampler job of a run: its submission, and the reading of its results."""
 
-from __future__ import annotations
-
 import logging
 import threading
 from collections.abc import Sequence
@@ -9,14 +7,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import SamplerPub
+from qiskit.primitives import PrimitiveJob, SamplerPub
 
 from ..data import RunData
 from ..exceptions import ICZNEJobError
-from ..experiment.sampler_pubs import join_pubs
-from ..experiment.sampler_results import read_results
 from ..options import ICZNEOptions
+from ..planning.drawing import join_pubs
+from ..results import read_results
+from ..storage.format import SavedJob
 from . import network, service
+from .backends import BackgroundJob
 from .modes import Mode
 from .status import FAILED, status_of
 
@@ -80,6 +80,13 @@ class SamplerJob:
         if (job := service.find(mode.backend, self.tag)) is not None:
             self._take_on(job)
         return job is not None
+
+    def saved(self, *, sampled: bool) -> SavedJob:
+        """Return what a file holds of it."""
+        # A job that lives in this process cannot be found again, so it counts as not submitted.
+        lasting = sampled or not isinstance(self.job, BackgroundJob | PrimitiveJob)
+        job_id = self.job_id if lasting else None
+        return SavedJob(blocks=self.blocks, job_id=job_id, sampled=sampled, tag=self.tag)
 
     def describe_failure(self) -> str:
         """Say how it came to have an `error`."""

@@ -1,7 +1,5 @@
 """Requests to IBM's service: submit a job, find one again, and wait for one."""
 
-from __future__ import annotations
-
 import logging
 import re
 import uuid

@@ -1,7 +1,5 @@
 """One status for Runtime's strings and Qiskit's ``JobStatus``."""
 
-from __future__ import annotations
-
 from enum import StrEnum
 from typing import Any
 

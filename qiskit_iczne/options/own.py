@@ -1,7 +1,5 @@
 """The estimator's options."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -15,9 +13,10 @@ from qiskit_ibm_runtime.options_models import (
 )
 
 from .. import older_releases
-from ..methods import METHODS
-from ..methods.none import NONE
 from .runtime import KEPT, as_dict, chosen, is_runtime_option, look_up, translate
+
+#: The values of the option ``method``, and whether each extrapolates. Each `Method` adds itself.
+EXTRAPOLATES: dict[str, bool] = {}
 
 
 def _plain(value: Any) -> Any:
@@ -30,8 +29,8 @@ def _plain(value: Any) -> Any:
 
 
 def _known_method(name: str) -> str:
-    if name not in METHODS:
-        *others, last = map(repr, METHODS)
+    if name not in EXTRAPOLATES:
+        *others, last = map(repr, EXTRAPOLATES)
         raise ValueError(f"Input should be {', '.join(others)} or {last}")
     return name
 
@@ -221,7 +220,7 @@ class ICZNEOptions(_Options):
     @property
     def extrapolates(self) -> bool:
         """Whether ZNE is on."""
-        return METHODS[self.method].amplifies and self._switch("resilience.zne_mitigation", 2)
+        return EXTRAPOLATES[self.method] and self._switch("resilience.zne_mitigation", 2)
 
     @property
     def corrects_readout(self) -> bool:
@@ -255,7 +254,7 @@ def in_own_terms(options: ICZNEOptions) -> ICZNEOptions:
         result.readout = "none"
     if not options.extrapolates:
         twirl = options.twirl and "twirl" in options.model_fields_set
-        result.update(method=NONE.name, adaptive=False, twirl=twirl)
+        result.update(method="none", adaptive=False, twirl=twirl)
     if options.seed is None:
         result.seed = options.runtime_options.get("seed_estimator")
     if options.num_twirls != "auto" and options.shots_per_twirl != "auto":

@@ -1,7 +1,5 @@
 """What the options of Runtime's Estimator mean here. Each is named by its dotted path."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, is_dataclass

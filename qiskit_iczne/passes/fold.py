@@ -1,146 +1,57 @@
-"""Gate folding."""
-
-from __future__ import annotations
+"""Folding, which amplifies noise by turning a gate G into G (G† G)^n."""
 
 import math
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from numbers import Real
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
-from qiskit.circuit import Qubit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Target, TransformationPass
 
+from ..circuits.flat import FlatCircuit, read_dag, without_readout, write_dag
+from ..circuits.gate_set import GateSet, Rewrite, rewrite_branches
+from ..circuits.inverses import invert
+from ..circuits.layers import Layer, count_steps, invert_steps
+from ..circuits.operations import Kind, Op, foldable
 from ..exceptions import CircuitError, ICZNEWarning
-from .rules.boxes import open_boxes_of_dag
-from .rules.branches import rewrite_branches
-from .rules.gate_set import GateSet, Rewrite
-from .rules.inverses import Inverter
-from .rules.operations import Kind, Op, distinct_ops, read_dag, write_dag
 
 ORDERS = ("random", "front", "back")
 MAX_GATES = 2_000_000
+#: The most variants that a noise factor has.
+MAX_VARIANTS = 4
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
-def _is_foldable(op: Op, wires: Sequence[Qubit], names: Collection[str] | None) -> bool:
-    return any(
-        len(gate.qubits) > 1
-        and gate.kind in (Kind.TWO, Kind.OPAQUE)
-        and (names is None or gate.name in names)
-        for gate in distinct_ops([op], wires)
-    )
+def count_folds(steps: int, noise_factor: float) -> int:
+    """Return how many pairs G† G bring a circuit of `steps` steps closest to a noise factor."""
+    return math.floor(steps * (noise_factor - 1) / 2 + 0.5)
 
 
-def foldable(
-    ops: Sequence[Op], wires: Sequence[Qubit], names: Collection[str] | None = None
-) -> list[int]:
-    """Return the positions of the gates on two or more qubits, or of those with these names.
-
-    An ``if`` that holds such gates counts as one of them.
-    """
-    chosen = {op for op in set(ops) if len(op.qubits) > 1 and _is_foldable(op, wires, names)}
-    return [position for position, op in enumerate(ops) if op in chosen]
+def realised_factor(steps: int, noise_factor: float) -> float:
+    """Return the factor nearest to `noise_factor` that folding can reach with `steps` steps."""
+    return (steps + 2 * count_folds(steps, noise_factor)) / steps if steps else 1.0
 
 
-def count_folds(gates: int, noise_factor: float) -> int:
-    """Return how many pairs G† G come closest to a noise factor."""
-    return math.floor(gates * (noise_factor - 1) / 2 + 0.5)
-
-
-def realised_factor(gates: int, noise_factor: float) -> float:
-    """Return the factor nearest to `noise_factor` that so many gates can reach."""
-    return (gates + 2 * count_folds(gates, noise_factor)) / gates if gates else 1.0
-
-
-def _once_more(
-    ops: Sequence[Op], positions: list[int], count: int, order: str, rng: np.random.Generator
-) -> set[int]:
-    """Pick the gates that take the folds left over from an even share."""
-    if count == 0:
-        return set()
-    if order == "random":
-        # One from each stretch of each pair's gates, so every pair and time gets its share.
-        ranked = sorted(positions, key=lambda position: sorted(ops[position].qubits))
-        edges = np.arange(count + 1) * len(ranked) // count
-        return {ranked[i] for i in rng.integers(edges[:-1], edges[1:])}
-    depth: dict[int, int] = {}
-    reached: dict[int, int] = {}
-    for position in positions:
-        qubits = ops[position].qubits
-        depth[position] = 1 + max(reached.get(q, 0) for q in qubits)
-        reached.update(dict.fromkeys(qubits, depth[position]))
-    ranked = sorted(positions, key=depth.__getitem__)
-    return set(ranked[:count] if order == "front" else ranked[-count:])
-
-
-def fold(
-    ops: Sequence[Op],
-    positions: list[int],
-    noise_factor: float,
-    gates: GateSet,
-    *,
-    order: str,
-    rng: np.random.Generator,
-    fenced: bool = True,
-    names: Collection[str] | None = None,
-) -> Rewrite:
-    """Turn the gates at `positions` into G (G† G)^n, with barriers around each if `fenced`.
-
-    Within an ``if``, all gates are folded alike, or all with these `names`.
-    """
-    if not positions:
-        return list(ops), 0.0
-    each, left = divmod(count_folds(len(positions), noise_factor), len(positions))
-    once_more = _once_more(ops, positions, left, order, rng)
-    counts = {position: each + (position in once_more) for position in positions}
-    return _fold(ops, counts, gates, fenced, names)
-
-
-def fold_branches(op: Op, folds: int, gates: GateSet, names: Collection[str] | None = None) -> Op:
-    """Return an ``if`` with each of its gates folded so many times."""
-
-    def rule(ops: list[Op], inner: GateSet) -> Rewrite:
-        return _fold(
-            ops, dict.fromkeys(foldable(ops, inner.wires, names), folds), inner, True, names
-        )
-
-    return rewrite_branches(op, gates, rule)
-
-
-def _fold(
-    ops: Sequence[Op],
-    counts: Mapping[int, int],
-    gates: GateSet,
-    fenced: bool,
-    names: Collection[str] | None,
-) -> Rewrite:
-    inverter = Inverter(gates)
-    folded: list[Op] = []
-    phase, copied = 0.0, 0
-    for position, folds in counts.items():
-        if not folds:
-            continue
-        op = ops[position]
-        folded += ops[copied:position]
-        copied = position + 1
-        if op.kind is Kind.BRANCH:
-            folded.append(fold_branches(op, folds, gates, names))
-            continue
-        inverse, lacking = inverter.gate(op)
-        fence = [gates.barrier(op.qubits)] * fenced
-        folded += [*fence, op, *fence] + [*inverse, *fence, op, *fence] * folds
-        phase += lacking * folds
-    return [*folded, *ops[copied:]], phase
+def count_variants(steps: int, folds: int) -> int:
+    """Return how many variants it takes to give every step about the same share of the folds."""
+    fewer = min(folds % steps, -folds % steps) if steps else 0
+    return min(round(steps / fewer), MAX_VARIANTS) if fewer else 1
 
 
 class FoldGates(TransformationPass):
     """Amplify noise by replacing each two-qubit gate G with G (G† G)^n.
 
-    Barriers around the copies keep a later transpile from cancelling them. The factor that was
-    reached, counted over the gates chosen for folding, is left in
+    The factor that was reached, counted over the gates chosen for folding, is left in
     ``property_set["noise_factor"]``. The gates within an ``if`` are folded alike, and count as one.
+
+    With ``layers=True`` the pass folds as the estimator's default method does. It repeats whole
+    layers, so that the noise of idle qubits grows by the factor too, and it folds delays as well
+    as gates. Labelled barriers mark each layer, and `AppendInverse` and `TwirlGates` keep those
+    layers. The padding of a scheduled circuit is taken out, for `TwirlGates` to put back.
 
     Args:
         noise_factor: Any number from 1 up.
@@ -150,6 +61,12 @@ class FoldGates(TransformationPass):
         target: The device. The circuit must be native to it, and stays so.
         seed: Fixes the random order.
         max_gates: The most two-qubit gates that the folded circuit may have.
+        barriers: Put barriers around the copies of each gate, so that a later transpile does not
+            cancel them. `TwirlGates` adds its own, so they can be left out before it. Then, as with
+            `layers`, the padding of a scheduled circuit is left for that pass to put back.
+        layers: Fold whole layers. It cannot be combined with `gates`, `order` or `barriers`.
+        variant: With `layers`, which layers are folded once more when the factor is no odd integer.
+            The variants from 0 up to ``property_set["variants"]`` together fold all layers alike.
 
     Raises:
         ValueError: For a bad argument. When the pass runs: for a loop, a non-native circuit,
@@ -172,6 +89,9 @@ class FoldGates(TransformationPass):
         target: Target | None = None,
         seed: int | np.random.Generator | None = None,
         max_gates: int = MAX_GATES,
+        barriers: bool = True,
+        layers: bool = False,
+        variant: int = 0,
     ) -> None:
         super().__init__()
         if isinstance(noise_factor, bool) or not isinstance(noise_factor, float | Real):
@@ -185,53 +105,194 @@ class FoldGates(TransformationPass):
             )
         if str(order).lower() not in ORDERS:
             raise ValueError(f"order must be one of {ORDERS}, not {order!r}.")
+        if layers and (gates is not None or order.lower() != "random" or not barriers):
+            raise ValueError(
+                "layers=True folds every step of a layer between barriers, so it cannot be "
+                "combined with gates, order or barriers. Choose the layers with variant."
+            )
+        if not isinstance(variant, int | Integral) or variant < 0 or (variant and not layers):
+            raise ValueError(
+                f"variant must be an integer from 0 up, and needs layers=True. It is {variant!r}."
+            )
+        self._barriers, self._layers, self._variant = barriers, layers, variant
         self._factor = float(noise_factor)
         self._order = order.lower()
         self._names = None if gates is None else {gates} if isinstance(gates, str) else set(gates)
         self._target, self._max_gates = target, max_gates
         self._rng = None if seed is None else np.random.default_rng(seed)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pass that an older release pickled lacks these.
+        self.__dict__.update({"_barriers": True, "_layers": False, "_variant": 0} | state)
+
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Return the folded circuit."""
-        dag = open_boxes_of_dag(dag)
-        ops = read_dag(dag)
-        gates = GateSet(ops, dag.qubits, self._target)
-        gates.require_native()
-        positions = self._choose(ops, gates)
-        realised = realised_factor(len(positions), self._factor)
-        if len(positions) * realised > self._max_gates:
-            raise CircuitError(
-                f"noise_factor={self._factor:g} gives {len(positions) * realised:,.0f} two-qubit "
-                f"gates, past the limit of {self._max_gates:,}. Lower it, or raise max_gates."
-            )
-        self.property_set["noise_factor"] = realised
-        rng = np.random.default_rng(self._rng)
-        return write_dag(
-            dag,
-            *fold(
-                ops, positions, self._factor, gates, order=self._order, rng=rng, names=self._names
-            ),
-        )
+        unpad = self._layers or not self._barriers
+        circuit = read_dag(dag, self._target, self.property_set, unpad=unpad)
+        circuit, readout = without_readout(circuit) if self._layers else (circuit, [])
+        steps = self.count_steps(circuit)
+        self._check(circuit, steps)
+        self.property_set["noise_factor"] = realised_factor(steps, self._factor)
+        if self._layers:
+            self.property_set["variants"] = count_variants(steps, count_folds(steps, self._factor))
+        return write_dag(self.rewrite(circuit), dag, self.property_set, readout)
 
-    def _choose(self, ops: list[Op], gates: GateSet) -> list[int]:
-        positions = foldable(ops, gates.wires)
-        present = sorted({ops[position].name for position in positions})
-        if self._names is not None:
-            standard = get_standard_gate_name_mapping()
-            known = {"unitary", *gates.names, *standard}
-            known -= {name for name, gate in standard.items() if gate.num_qubits < 2}
-            if unknown := self._names - known:
-                raise CircuitError(
-                    f"gates={sorted(unknown, key=str)} names no two-qubit gate. "
-                    f"This circuit has {present}."
-                )
-            positions = foldable(ops, gates.wires, self._names)
-        if self._factor > 1 and count_folds(len(positions), self._factor) == 0:
+    def count_steps(self, circuit: FlatCircuit) -> int:
+        """Return how many of a circuit's gates, delays and branches this pass would fold."""
+        if self._layers:
+            return count_steps(circuit.layers)
+        return len(foldable(circuit.ops, circuit.gates.wires, self._names))
+
+    def rewrite(self, circuit: FlatCircuit) -> FlatCircuit:
+        """Fold a circuit that has been read and checked."""
+        if self._layers:
+            return _fold_layers(circuit, self._factor, self._variant)
+        positions = foldable(circuit.ops, circuit.gates.wires, self._names)
+        each, left = divmod(count_folds(len(positions), self._factor), max(len(positions), 1))
+        rng = np.random.default_rng(self._rng)
+        once_more = _once_more(circuit.ops, positions, left, self._order, rng)
+        folds = {position: each + (position in once_more) for position in positions}
+        ops, phase = _fold_gates(circuit.ops, folds, circuit.gates, self._names, self._barriers)
+        return replace(circuit, ops=ops, phase=circuit.phase + phase)
+
+    def _check(self, circuit: FlatCircuit, steps: int) -> None:
+        """Raise for unknown gate names or too many gates, and warn if nothing would be folded."""
+        ops = circuit.ops
+        present = sorted({ops[position].name for position in foldable(ops, circuit.gates.wires)})
+        standard = get_standard_gate_name_mapping()
+        known = {"unitary", *circuit.gates.names, *standard}
+        known -= {name for name, gate in standard.items() if gate.num_qubits < 2}
+        if unknown := (self._names or set()) - known:
+            raise CircuitError(
+                f"gates={sorted(unknown, key=str)} names no two-qubit gate. "
+                f"This circuit has {present}."
+            )
+        if self._factor > 1 and count_folds(steps, self._factor) == 0:
             wanted = "two-qubit gates" if self._names is None else f"of {sorted(self._names)}"
             warnings.warn(
                 f"Nothing was folded at noise_factor={self._factor:g}: the circuit has "
-                f"{len(positions)} {wanted}. Its two-qubit gates are {present}.",
+                f"{steps} {wanted}. Its two-qubit gates are {present}.",
                 ICZNEWarning,
                 stacklevel=2,
             )
-        return positions
+        if (gates := steps * realised_factor(steps, self._factor)) > self._max_gates:
+            raise CircuitError(
+                f"noise_factor={self._factor:g} gives {gates:,.0f} two-qubit gates, past the limit "
+                f"of {self._max_gates:,}. Lower it, or raise max_gates."
+            )
+
+
+def _once_more(
+    ops: Sequence[Op], positions: list[int], count: int, order: str, rng: np.random.Generator
+) -> set[int]:
+    """Return the positions of the `count` gates that are folded once more than the others."""
+    if count == 0:
+        return set()
+    if order == "random":
+        # One from each stretch of each pair's gates, so every pair and time gets its share.
+        ranked = sorted(positions, key=lambda position: sorted(ops[position].qubits))
+        edges = np.arange(count + 1) * len(ranked) // count
+        return {ranked[i] for i in rng.integers(edges[:-1], edges[1:])}
+    depth: dict[int, int] = {}
+    reached: dict[int, int] = {}
+    for position in positions:
+        qubits = ops[position].qubits
+        depth[position] = 1 + max(reached.get(q, 0) for q in qubits)
+        reached.update(dict.fromkeys(qubits, depth[position]))
+    ranked = sorted(positions, key=depth.__getitem__)
+    return set(ranked[:count] if order == "front" else ranked[-count:])
+
+
+def _fold_gates(
+    ops: Sequence[Op],
+    folds: Mapping[int, int],
+    gates: GateSet,
+    names: Collection[str] | None,
+    barriers: bool,
+) -> Rewrite:
+    """Fold the op at each position of `folds` as often as that says."""
+    folded: list[Op] = []
+    phase, copied = 0.0, 0
+    for position, count in folds.items():
+        if not count:
+            continue
+        op = ops[position]
+        folded += ops[copied:position]
+        copied = position + 1
+        if op.kind is Kind.BRANCH:
+            folded.append(_fold_branches(op, count, gates, names))
+            continue
+        inverse, lacking = invert(op, gates)
+        fence = [gates.barrier(op.qubits)] * barriers
+        folded += [*fence, op, *fence] + [*inverse, *fence, op, *fence] * count
+        phase += lacking * count
+    return [*folded, *ops[copied:]], phase
+
+
+def _fold_branches(op: Op, count: int, gates: GateSet, names: Collection[str] | None = None) -> Op:
+    """Return an ``if`` in which each gate, or each gate with these names, has `count` folds."""
+
+    def rule(ops: list[Op], inner: GateSet) -> Rewrite:
+        folds = dict.fromkeys(foldable(ops, inner.wires, names), count)
+        return _fold_gates(ops, folds, inner, names, barriers=True)
+
+    return rewrite_branches(op, gates, rule)
+
+
+def share_folds(layers: Sequence[Layer], folds: int, variant: int) -> list[np.ndarray]:
+    """Return how often each step of each layer is folded, so that there are `folds` in all.
+
+    Every step gets an equal share. The folds that are left over go to whole layers, evenly spread
+    in time, and to part of at most two layers. Each variant picks other layers for them.
+    """
+    sizes = np.array([len(layer.steps) for layer in layers])
+    steps = int(sizes.sum())
+    each, left = divmod(folds, max(steps, 1))
+    order = np.argsort(np.arange(len(layers)) * _GOLDEN_RATIO % 1)
+    starts = (np.cumsum(sizes[order]) - sizes[order])[np.argsort(order)]
+    starts -= variant * steps // count_variants(steps, folds)
+    return [
+        each + ((start + np.arange(size)) % max(steps, 1) < left)
+        for start, size in zip(starts, sizes, strict=True)
+    ]
+
+
+def _fold_layers(circuit: FlatCircuit, noise_factor: float, variant: int) -> FlatCircuit:
+    """Fold a layer at a time. An ``if`` is folded within its branches."""
+    layers, gates = circuit.layers, circuit.gates
+    folds = share_folds(layers, count_folds(count_steps(layers), noise_factor), variant)
+    folded: list[Layer] = []
+    phase = 0.0
+    for layer, counts in zip(layers, folds, strict=True):
+        if layer.branch is not None:
+            folded.append(
+                Layer(layer.runs, (), [_fold_branches(layer.branch, int(*counts), gates)])
+            )
+            continue
+        folded.append(layer)
+        for done in range(counts.max(initial=0)):
+            steps = [step for step, n in zip(layer.steps, counts.tolist(), strict=True) if n > done]
+            inverse, lacking = invert_steps(steps, gates)
+            folded += [*inverse, Layer([], steps)]
+            phase += lacking
+    return replace(circuit.with_layers(folded, phase), spare_slots=_spare_slots(layers, folds))
+
+
+def _spare_slots(
+    layers: Sequence[Layer], folds: Sequence[np.ndarray]
+) -> tuple[dict[int, int], dict[int, int]]:
+    """Return the slots that each qubit needs at either end, for its pulses to scale exactly.
+
+    One fold of a step adds a slot on either side of it. So a slot between two steps gains two
+    more, as it should at factor 3, but a qubit's first and last slot gain only one. Each of them
+    gets a spare slot for each fold. The last gets one more at every factor, because the readout
+    calibration takes the noise of one slot out of each value.
+    """
+    first: dict[int, int] = {}
+    last: dict[int, int] = {}
+    for layer, counts in zip(layers, folds, strict=True):
+        for step, count in zip(layer.steps, counts.tolist(), strict=True):
+            for qubit in step.qubits:
+                first.setdefault(qubit, count)
+                last[qubit] = count + 1
+    return first, last

@@ -1,7 +1,5 @@
 """Pass managers that keep a circuit's layout."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,17 +1,18 @@
-"""Pauli twirling."""
+"""Pauli twirling, which turns the noise of each gate into a Pauli channel."""
 
-from __future__ import annotations
-
-import warnings
-from functools import reduce
+import operator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial, reduce
 from itertools import groupby
 from math import pi
 
 import numpy as np
+from qiskit.circuit import Parameter
 from qiskit.circuit.library import RZGate, YGate, ZGate
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
-from qiskit.quantum_info import Operator
+from qiskit.primitives import BindingsArray
+from qiskit.quantum_info import Operator, Pauli
 from qiskit.transpiler import PassManager, Target, TransformationPass
 from qiskit.transpiler.passes import (
     ALAPScheduleAnalysis,
@@ -21,27 +22,192 @@ from qiskit.transpiler.passes import (
     TimeUnitConversion,
 )
 
-from ..exceptions import ICZNEWarning
-from .rules.boxes import open_boxes_of_dag
-from .rules.branches import rewrite_branches
-from .rules.gate_set import GateSet, Rewrite
-from .rules.operations import Kind, Op, read_dag, split_readout, write_dag
-from .rules.padding import Padding, padding_notices, remove_padding
-from .rules.timing import Durations
-from .rules.twirl_plan import Slot, plan_twirls
+from ..circuits.flat import FlatCircuit, read_dag, without_readout, write_dag
+from ..circuits.gate_set import Durations, GateSet, Rewrite, rewrite_branches
+from ..circuits.operations import Kind, Op
+from ..circuits.padding import Padding
+from ..circuits.parameters import Bindings
+from ..circuits.template import Template
+from ..circuits.twirling import Slot, TwirledCircuit, place_slots
+from ..exceptions import CircuitError
+
+
+class TwirlGates(TransformationPass):
+    """Put random Paulis around every two-qubit gate, which turns its noise into a Pauli channel.
+
+    A gate that is not Clifford gets the Paulis that it allows. Gates are gathered into layers
+    between barriers, or keep the layers that `FoldGates` has marked, and the Paulis merge into the
+    one-qubit gates outside them. Each run of the pass draws a new twirl. Twirls close before a
+    measurement, a reset or an ``if``, whose branches get their own. A circuit that was scheduled
+    is scheduled again, with its decoupling sequence in each idle window that it fits; this needs
+    the durations of a `target`.
+
+    With ``parametric=True`` the pass draws nothing. It returns a *template*, as the estimator runs
+    them: a circuit whose one-qubit gates have free angles, and which stands for every twirl. The
+    function ``property_set["draw_twirls"]`` gives the values for a sampler PUB::
+
+        draw_twirls(num_twirls, parameter_values=(), basis=None) -> BindingsArray
+
+    ``parameter_values`` are those of the circuit's own parameters, in their order. ``basis`` is a
+    Pauli on all qubits, such as ``"IXXY"``, and turns the qubits of `measure` to its axes. A
+    template does not keep the global phase, has delays in place of any padding, and leaves the
+    gates within an ``if`` untwirled.
+
+    Args:
+        neighbors: Also twirl the qubits in use that are coupled to a gate and idle during it,
+            which does the same for crosstalk.
+        target: The device. The circuit must be native to it, and stays so. It gives the
+            coupling; without it, the circuit's own gates do.
+        seed: Fixes the sequence of twirls.
+        parametric: Leave the Paulis as parameters.
+        measure: The qubits that a template measures into a new register ``meas``, lowest first, in
+            place of the circuit's own final measurements.
+        uniform: Give each run of one-qubit gates in a template two pulses, even where one would
+            do. After ``FoldGates(layers=True)`` in the same pass manager, also add idle pulses at
+            both ends, so that the number of pulses grows exactly by the noise factor.
+
+    Raises:
+        ValueError: For `measure` or `uniform` without `parametric`. When the pass runs: for a loop
+            or a non-native circuit.
+    """
+
+    _parametric = False  # A pass that an older release pickled lacks it.
+
+    def __init__(
+        self,
+        *,
+        neighbors: bool = True,
+        target: Target | None = None,
+        seed: int | np.random.Generator | None = None,
+        parametric: bool = False,
+        measure: Iterable[int] = (),
+        uniform: bool = False,
+    ) -> None:
+        super().__init__()
+        self._neighbors, self._target = neighbors, target
+        self._parametric, self._uniform = parametric, uniform
+        self._measured = tuple(sorted(set(map(operator.index, measure))))
+        if (self._measured or uniform) and not parametric:
+            raise ValueError("measure and uniform shape a template, so they need parametric=True.")
+        # Without a seed there is no state, so copies in worker processes do not draw alike.
+        self._rng = None if seed is None else np.random.default_rng(seed)
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        """Return one twirl of the circuit, or its template."""
+        circuit = read_dag(dag, self._target, self.property_set, unpad=True)
+        circuit, readout = without_readout(circuit)
+        if self._parametric:
+            return self._template(circuit, dag, readout)
+        gates = circuit.gates
+        ops, phase = self._draw(circuit.ops, gates)
+        dag = write_dag(FlatCircuit(ops, gates, phase), dag, self.property_set, readout)
+        if gates.euler_basis.qiskit_name is not None:
+            names = gates.euler_basis.names | gates.names & {"x", "rx"}
+            dag = Optimize1qGatesDecomposition(basis=sorted(names)).run(dag)
+        return _pad_again(dag, circuit.padding, self._target) if circuit.padding.qubits else dag
+
+    def rewrite(self, circuit: FlatCircuit) -> TwirledCircuit:
+        """Place the slots of a template in a circuit that has been read and checked."""
+        steps, sites = place_slots(circuit, neighbors=self._neighbors, final=self._measured)
+        if self._uniform:
+            opening, closing = (_idle_pulses(n, circuit.gates) for n in circuit.spare_slots)
+            steps = [*opening, *steps, *closing]
+        return TwirledCircuit(steps, sites, circuit.gates, self._measured, self._uniform)
+
+    def _template(self, circuit: FlatCircuit, dag: DAGCircuit, readout: list[Op]) -> DAGCircuit:
+        if outside := [qubit for qubit in self._measured if not 0 <= qubit < dag.num_qubits()]:
+            raise CircuitError(
+                f"measure names the qubits {outside}, and the circuit has {dag.num_qubits()}."
+            )
+        given = dag_to_circuit(dag, copy_operations=False)
+        template = Template(self.rewrite(circuit), known={}, like=given)
+        self.property_set["draw_twirls"] = partial(self._draw_twirls, template, [*given.parameters])
+        for op in () if self._measured else readout:
+            template.built.circuit.append(op.item)
+        return circuit_to_dag(template.built.circuit)
+
+    def _draw_twirls(
+        self,
+        template: Template,
+        parameters: list[Parameter],
+        num_twirls: int,
+        parameter_values: Sequence[float] = (),
+        basis: str | Pauli | None = None,
+    ) -> BindingsArray:
+        """Return a template's parameter values for `num_twirls` twirls."""
+        values = np.array(parameter_values, float).reshape(1, -1)
+        if values.size != len(parameters):
+            raise ValueError(
+                f"The circuit has {len(parameters)} parameters, and parameter_values has "
+                f"{values.size} values."
+            )
+        width = template.built.circuit.num_qubits
+        pauli = Pauli("I" * width if basis is None else basis)
+        if len(pauli) != width or {*np.flatnonzero(pauli.x)} - {*self._measured}:
+            raise ValueError(
+                f"basis must be a Pauli on all {width} qubits, with X and Y only on the qubits "
+                f"of measure={list(self._measured)}. It is {pauli}."
+            )
+        axes = (pauli.z + 2 * pauli.x)[list(self._measured)]
+        rows = template.values(
+            Bindings(parameters, values),
+            sets=np.zeros(num_twirls, int),
+            endings=np.tile(axes, (num_twirls, 1)),
+            drawn=template.sites.sample(num_twirls, np.random.default_rng(self._rng)),
+        )
+        return BindingsArray({template.built.names: rows}, shape=num_twirls)
+
+    def _draw(self, ops: list[Op], gates: GateSet) -> Rewrite:
+        """Return the ops with one random twirl in their slots."""
+        steps, sites = place_slots(FlatCircuit(ops, gates), neighbors=self._neighbors)
+        drawn = sites.sample(1, np.random.default_rng(self._rng))
+        before, after, negative = (
+            sites.look_up(table, drawn, np.arange(len(sites.row)))[0].tolist()
+            for table in (sites.before, sites.after, sites.negative)
+        )
+        qubits = {step.qubit for step in steps if isinstance(step, Slot)}
+        paulis = {qubit: _paulis(qubit, gates) for qubit in qubits}
+        merged_by_qiskit = gates.euler_basis.qiskit_name is not None
+        twirled: list[Op] = []
+        phase = pi * sum(negative)
+        for step in steps:
+            if isinstance(step, Op):
+                branches = step.kind is Kind.BRANCH
+                twirled.append(rewrite_branches(step, gates, self._draw) if branches else step)
+                continue
+            first, last = after[step.enter], before[step.leave]
+            head, rest = _pass_rotations(step.gates, first, gates)
+            tail, rest = _pass_rotations(rest[::-1], last, gates)
+            opening, of_opening = paulis[step.qubit][first]
+            closing, of_closing = paulis[step.qubit][last]
+            run = [*head, *opening, *rest[::-1], *closing, *tail[::-1]]
+            run, of_merging = (run, 0.0) if merged_by_qiskit else _merged(run, gates)
+            twirled += run
+            phase += of_opening + of_closing + of_merging
+        return twirled, phase
+
+
+def _idle_pulses(slots: Mapping[int, int], gates: GateSet) -> Iterator[Op]:
+    """Yield pulses that multiply to the identity, as many as `slots` slots have on each qubit."""
+    identity = gates.euler_basis.gates(gates.euler_basis.flat, (0, 0, 0))
+    for done in range(max(slots.values(), default=0)):
+        qubits = tuple(sorted(qubit for qubit, count in slots.items() if count > done))
+        pulses = [gates.op(gate, (qubit,)) for qubit in qubits for gate in identity]
+        yield from (gates.barrier(qubits), *pulses, gates.barrier(qubits))
 
 
 def _paulis(qubit: int, gates: GateSet) -> list[Rewrite]:
-    """Return I, X, Z and Y in gates outside the merging basis, which forces the merge."""
+    """Return I, X, Z and Y in gates that no Euler basis has, so that Qiskit must merge them."""
     y = gates.op(YGate(), (qubit,))
     z = gates.op(ZGate(), (qubit,))
     return [([], 0.0), ([y, z], pi / 2), ([z], 0.0), ([y], 0.0)]
 
 
 def _pass_rotations(ops: list[Op], pauli: int, gates: GateSet) -> tuple[list[Op], list[Op]]:
-    """Split off the leading unbound rz gates, negated if the Pauli that passes them flips Z.
+    """Move a Pauli past the unbound rz gates that open `ops`, and return those and the rest.
 
-    Nothing merges with an unbound gate, so a Pauli left outside them would cost its own pulse.
+    Nothing merges with an unbound gate, so a Pauli left outside them would cost its own pulse. The
+    angles are negated if the Pauli flips Z.
     """
     count = 0
     while count < len(ops) and ops[count].name == "rz" and ops[count].item.is_parameterized():
@@ -89,82 +255,3 @@ def _pad_again(dag: DAGCircuit, padding: Padding, target: Target | None) -> DAGC
     padded = circuit_to_dag(PassManager(passes).run(dag_to_circuit(dag)))
     padded.name = dag.name
     return padded
-
-
-class TwirlGates(TransformationPass):
-    """Put random Paulis around every two-qubit gate, which turns its noise into a Pauli channel.
-
-    A gate that is not Clifford gets the Paulis that it allows. Gates are gathered into layers
-    between barriers, and the Paulis merge into the one-qubit gates outside them. Each run of the
-    pass draws a new twirl. Twirls close before a measurement, a reset or an ``if``, whose branches
-    get their own. A circuit that was scheduled is scheduled again, with its decoupling
-    sequence in each idle window that it fits; this needs the durations of a `target`.
-
-    Args:
-        neighbors: Also twirl the qubits in use that are coupled to a gate and idle during it,
-            which does the same for crosstalk.
-        target: The device. The circuit must be native to it, and stays so. It gives the
-            coupling; without it, the circuit's own gates do.
-        seed: Fixes the sequence of twirls.
-
-    Raises:
-        ValueError: When the pass runs on a loop or a non-native circuit.
-    """
-
-    def __init__(
-        self,
-        *,
-        neighbors: bool = True,
-        target: Target | None = None,
-        seed: int | np.random.Generator | None = None,
-    ) -> None:
-        super().__init__()
-        self._neighbors, self._target = neighbors, target
-        # Without a seed there is no state, so copies in worker processes do not draw alike.
-        self._rng = None if seed is None else np.random.default_rng(seed)
-
-    def run(self, dag: DAGCircuit) -> DAGCircuit:
-        """Return one twirl of the circuit."""
-        dag = open_boxes_of_dag(dag)
-        ops, padding = remove_padding(read_dag(dag), Durations(self._target))
-        ops, readout = split_readout(ops)
-        gates = GateSet(ops, dag.qubits, self._target)
-        for notice in padding_notices(ops, gates.durations):
-            warnings.warn(notice, ICZNEWarning, stacklevel=2)
-        gates.require_native()
-        twirled, phase = self._twirl(ops, gates)
-        dag = write_dag(dag, [*twirled, *readout], phase)
-        if gates.form.basis is not None:
-            basis = gates.form.names | gates.names & {"x", "rx"}
-            dag = Optimize1qGatesDecomposition(basis=sorted(basis)).run(dag)
-        return _pad_again(dag, padding, self._target) if padding.qubits else dag
-
-    def _twirl(self, ops: list[Op], gates: GateSet) -> Rewrite:
-        steps, sites = plan_twirls(gates.for_slots(ops), gates, neighbors=self._neighbors)
-        drawn = sites.sample(1, np.random.default_rng(self._rng))
-        before, after, negative = (
-            sites.look_up(table, drawn, np.arange(len(sites.row)))[0].tolist()
-            for table in (sites.before, sites.after, sites.negative)
-        )
-        paulis = {
-            qubit: _paulis(qubit, gates)
-            for qubit in {step.qubit for step in steps if isinstance(step, Slot)}
-        }
-        twirled: list[Op] = []
-        phase = pi * sum(negative)
-        for step in steps:
-            if isinstance(step, Op):
-                branches = step.kind is Kind.BRANCH
-                twirled.append(rewrite_branches(step, gates, self._twirl) if branches else step)
-                continue
-            first = after[step.enter]
-            last = before[step.leave]
-            head, rest = _pass_rotations(step.gates, first, gates)
-            tail, rest = _pass_rotations(rest[::-1], last, gates)
-            opening, a = paulis[step.qubit][first]
-            closing, b = paulis[step.qubit][last]
-            run = [*head, *opening, *rest[::-1], *closing, *tail[::-1]]
-            run, c = _merged(run, gates) if gates.form.basis is None else (run, 0.0)
-            twirled += run
-            phase += a + b + c
-        return twirled, phase

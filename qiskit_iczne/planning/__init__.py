@@ -1,1 +1,1 @@
-"""Factors and shots, for the first round and later ones, and their cut into jobs."""
+"""From the user's PUBs to sampler jobs, in ways that are the same for every method."""

@@ -1,21 +1,22 @@
-"""Checks on PUBs, made before any shot is spent."""
-
-from __future__ import annotations
+"""Checks on the arguments of ``run``, which are made before any shot is spent."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import EstimatorPub
 
+from ..circuits.flat import FlatCircuit
+from ..circuits.parameters import Bindings
 from ..exceptions import CircuitError
 from ..options import ICZNEOptions
 
+T = TypeVar("T")
 _SHAPE = "A PUB is (circuit, observables), optionally followed by parameter values and a precision."
 
 
@@ -27,6 +28,15 @@ def naming_pub(index: int) -> Iterator[None]:
     except (ValueError, TypeError, QiskitError) as error:
         kind = next((k for k in (CircuitError, TypeError) if isinstance(error, k)), ValueError)
         raise kind(f"PUB {index}: {error}") from error
+
+
+def for_each_pub(work: Callable[[Any], T], pubs: Iterable[Any]) -> list[T]:
+    """Return the outcome of some work for each PUB. An input error names the PUB."""
+    found = []
+    for index, pub in enumerate(pubs):
+        with naming_pub(index):
+            found.append(work(pub))
+    return found
 
 
 def list_pubs(pubs: Iterable[Any]) -> list[Any]:
@@ -81,13 +91,41 @@ def coerce_pub(pub: Any, precision: float | None) -> tuple[EstimatorPub, np.ndar
 
 
 def check_limit(amount: float, name: str, what: str, options: ICZNEOptions) -> None:
-    """Raise `ValueError` if an amount is past the limit of this name."""
+    """Raise `ValueError` if an amount is past the option ``limits.<name>``. `what` is its unit."""
     limit = getattr(options.limits, name)
     if amount > limit:
         raise ValueError(
             f"The request has {min(amount, 10**99):,.9g} {what}, past the limit of {limit:,.0f}. "
             f"Ask for less, or raise the option limits.{name}."
         )
+
+
+def check_options(options: ICZNEOptions) -> None:
+    """Raise `ValueError` if an option is past one of the limits, whatever the PUBs are."""
+    if options.noise_factors != "auto":
+        check_limit(max(options.noise_factors), "noise_factor", "as a noise factor", options)
+    if options.num_twirls != "auto":
+        check_limit(options.num_twirls, "twirls", "twirls of a circuit", options)
+
+
+def check_device(circuit: FlatCircuit, qubits: Sequence[int], bindings: Bindings) -> None:
+    """Raise `CircuitError` for an angle outside the device's range, or a qubit without readout."""
+    target = circuit.gates.target
+    for op in dict.fromkeys(circuit.ops):
+        if op.item.is_standard_gate() and op.item.is_parameterized():
+            angles = np.array([bindings[angle] for angle in op.item.params])
+            if target is None or not target.gate_has_angle_bounds(op.name) or not angles.size:
+                continue
+            for ends in (angles.min(axis=1).tolist(), angles.max(axis=1).tolist()):
+                if not target.instruction_supported(op.name, op.qubits, parameters=ends):
+                    raise CircuitError(
+                        f"The parameter values give '{op.name}' the angle {ends}, outside the "
+                        "target's range. Change them, or bind them before you transpile."
+                    )
+    if target is not None and "measure" in target.operation_names:
+        for qubit in qubits:
+            if not target.instruction_supported("measure", (qubit,)):
+                raise CircuitError(f"The target cannot measure qubit {qubit}. Use other qubits.")
 
 
 def plain_json(value: Any) -> Any:

@@ -1,6 +1,4 @@
-"""What rows cost on IBM's service, and how much one job may hold."""
-
-from __future__ import annotations
+"""What rows cost on IBM's service, and how much one sampler job may hold."""
 
 import zlib
 from dataclasses import dataclass
@@ -9,15 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from qiskit.providers import BackendV2
 
-from ..circuits.builder import PubBuilder
+from ..circuits.parameters import Bindings
 from ..circuits.template import Template
-from ..data import CircuitKind, PubInfo, group_by
 from ..options import ICZNEOptions
-from .row_counts import RowCounts
 
-#: IBM's usual pause between shots.
+#: IBM's usual pause between shots, in seconds.
 USUAL_PAUSE = 250e-6
-#: What its own quick estimate adds to each shot.
+#: The seconds that IBM's own quick estimate adds to each shot.
 SHOT_OVERHEAD = 100e-6
 #: IBM's estimate of the QPU time that loading a job takes.
 JOB_SECONDS = 2.0
@@ -25,14 +21,14 @@ JOB_SECONDS = 2.0
 HEADROOM = 0.8
 #: The control instructions that prepare a qubit for each row.
 _INIT = 50
-#: Those that the service may put in one idle window: a delay, or a decoupling sequence.
+#: The control instructions that the service may put in one idle window, by decoupling sequence.
 _WINDOW = {None: 1, "XX": 7, "XpXm": 11, "XY4": 25}
 #: The encoded bytes of a circuit, of each instruction and parameter in it, and of a number.
 _CIRCUIT_BYTES = 2000
 _INSTRUCTION_BYTES = 3
 _PARAMETER_BYTES = 6
 _NUMBER_BYTES = 11
-#: zlib looks this many numbers back, so a sample of a few times as many shows what it saves.
+#: zlib looks back over this many numbers, so a sample a few times as long shows what it saves.
 _ZLIB_WINDOW = 4096
 
 
@@ -56,6 +52,7 @@ class JobRules:
         decoupling: The service's decoupling sequence, if that is on.
         row_by_row: Whether rows run one after another, so that circuits must take turns. IBM's
             service runs shot by shot across all rows, and a simulator has no time.
+        queues: Whether each job waits in a queue, so that saving a job is worth more rows.
     """
 
     limit: Load
@@ -63,38 +60,39 @@ class JobRules:
     pause: float
     decoupling: str | None
     row_by_row: bool
+    queues: bool
 
     def most_shots_per_twirl(self, circuits: int) -> int:
-        """Return the shots of a row at which a job holds a few rows of each of so many circuits."""
+        """Return the most shots of a row at which a job still holds a few rows of each circuit."""
         shots = min(self.limit.executions, self.limit.seconds / (self.pause + SHOT_OVERHEAD))
         return max(int(shots / (4 * circuits)), 1)
 
     def row_load(self, template: Template, shots: int, number_bytes: float = _NUMBER_BYTES) -> Load:
         """Return the load of one row."""
-        size = template.size
+        size = template.built
         instructions = _INIT + size.control_instructions + size.windows * _WINDOW[self.decoupling]
         seconds = shots * (self.pause + SHOT_OVERHEAD + size.seconds)
-        return Load(shots, instructions, seconds, number_bytes * len(template.names))
+        return Load(shots, instructions, seconds, number_bytes * len(template.built.names))
 
     def circuit_bytes(self, template: Template) -> float:
         """Return a bound on the bytes of a circuit, which is sent with each block of its rows."""
-        size, circuit = template.size, template.circuit
+        size, circuit = template.built, template.built.circuit
         added = circuit.num_qubits * size.windows * _WINDOW[self.decoupling] * bool(self.decoupling)
         return (
             _CIRCUIT_BYTES
             + _INSTRUCTION_BYTES * (len(circuit.data) + added)
-            + _PARAMETER_BYTES * len(template.names)
+            + _PARAMETER_BYTES * len(template.built.names)
             + _NUMBER_BYTES * size.fixed_angles
         )
 
 
-def measured_number_bytes(builder: PubBuilder, template: Template) -> float:
-    """Return the bytes that a template's parameter values take each, once they are compressed."""
-    sets = np.unique(np.linspace(0, len(builder.pub_input.values) - 1, 3).astype(int))
+def measured_number_bytes(bindings: Bindings, template: Template) -> float:
+    """Return the bytes that each of a template's parameter values takes once it is compressed."""
+    sets = np.unique(np.linspace(0, len(bindings.values) - 1, 3).astype(int))
     drawn = template.sites.sample(len(sets), np.random.default_rng(0))
-    endings = np.ones((len(sets), template.circuit.num_clbits), np.uint8)
+    endings = np.ones((len(sets), template.built.circuit.num_clbits), np.uint8)
     rates = []
-    for row in template.values(builder.bindings, sets, endings, drawn):
+    for row in template.values(bindings, sets, endings, drawn):
         stretches = np.array_split(row, max(len(row) // (4 * _ZLIB_WINDOW), 1))
         sample = stretches[:: max(len(stretches) // 8, 1)]
         rates.append(np.mean([len(zlib.compress(part.tobytes())) / len(part) for part in sample]))
@@ -119,7 +117,9 @@ def _pause(backend: BackendV2 | None, asked: float | None) -> float:
     return asked
 
 
-def job_rules(backend: BackendV2 | None, options: ICZNEOptions, *, row_by_row: bool) -> JobRules:
+def job_rules(
+    backend: BackendV2 | None, options: ICZNEOptions, *, row_by_row: bool, queues: bool
+) -> JobRules:
     """Return the rules for a backend, within the user's limits.
 
     Raises:
@@ -141,18 +141,5 @@ def job_rules(backend: BackendV2 | None, options: ICZNEOptions, *, row_by_row: b
         _pause(backend, options.execution.rep_delay),
         decoupling.sequence_type if decoupling.enable else None,
         row_by_row if options.interleave == "auto" else options.interleave,
+        queues,
     )
-
-
-def count_angles(counts: RowCounts, info: PubInfo, builder: PubBuilder) -> float:
-    """Estimate the parameter values that these rows send."""
-    settings, total = info.settings, 0.0
-    for (kind, factor), where in group_by(counts.kinds, counts.factors):
-        mirrored = kind != CircuitKind.EXPECTATION
-        copies = settings.factors_of(CircuitKind(kind))[factor] * (1 + mirrored)
-        if kind == CircuitKind.SKELETON and settings.profile and settings.profile.skeleton:
-            copies *= len(range(*settings.profile.skeleton)) / settings.profile.depth
-        has_slots = builder.options.twirl or settings.profile is not None
-        slots = 2 * builder.templates.step_count * copies * has_slots
-        total += 3 * float(counts.rows[where].sum()) * (slots + len(settings.qubits))
-    return total

@@ -1,7 +1,5 @@
 """The container of a saved run: an uncompressed ZIP file, written atomically and read warily."""
 
-from __future__ import annotations
-
 import io
 import math
 import os
@@ -88,7 +86,7 @@ class Members:
                 f"and has {self._size:,}."
             )
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self._content
 
     def raw(self, name: str) -> bytes:

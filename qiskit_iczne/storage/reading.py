@@ -1,12 +1,11 @@
-"""From a file to a run. Nothing in it is trusted until it has been checked."""
-
-from __future__ import annotations
+"""From a file to a run. Nothing in the file is trusted until it has been checked."""
 
 import io
 import json
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -18,37 +17,62 @@ from scipy.sparse import csr_array
 
 from .. import older_releases
 from .._version import __version__
-from ..analysis.results import field_shapes, primitive_result
-from ..data import (
-    NO_JOB,
-    CircuitKind,
-    CircuitProfile,
-    MidCircuitErrors,
-    Observables,
-    PubInfo,
-    PubSettings,
-    RowBlock,
-    RunData,
-    Samples,
-    group_by,
-)
-from ..methods import METHODS
-from ..older_releases import BlockTable
+from ..arrays import group_by
+from ..data import NO_JOB, Block, MidCircuitErrors, Plan, RunData, Samples
+from ..methods.base import METHODS
+from ..observables import Observables
 from ..options import ICZNEOptions
+from ..planning.kinds import KINDS
+from ..results import primitive_result
 from .archive import MANIFEST, Members
-from .saved_run import (
+from .format import (
     BLOCK_COLUMNS,
     FORMAT,
     RECALLED_COLUMNS,
     VERSION,
     Manifest,
-    PackedInputs,
+    PackedPubs,
     SavedJob,
     SavedPub,
     SavedRun,
 )
 
 _MAX_INDEX = 2**31
+
+
+def read_run(path: str | os.PathLike[str] | io.BytesIO) -> SavedRun:
+    """Return the run in a file of any released format.
+
+    Raises:
+        ValueError: If the file is truncated, damaged, foreign or from a newer version.
+    """
+    members = Members(path)
+    manifest, options = _read_manifest(members, path)
+    plans = [_read_plan(members, dict(pub.settings), i) for i, pub in enumerate(manifest.pubs)]
+    for plan in plans:
+        owners = {number: share.owner for number, share in plan.calibrations.items()}
+        if any(i is not None and not plans[i].runs(number) for number, i in owners.items()):
+            raise members.damaged("a calibration belongs to no PUB")
+    run_data = RunData(plans, _read_blocks(members, plans, manifest.version))
+    run_data = replace(run_data, bits=_read_bits(members, run_data, manifest.parts))
+    finished = manifest.complete and len(run_data.bits) == len(run_data.blocks)
+    result = None
+    if finished and all(pub.metadata is not None for pub in manifest.pubs):
+        pubs = enumerate(manifest.pubs)
+        result = primitive_result(
+            [_read_result(members, f"pub{i}/", plans[i], pub) for i, pub in pubs]
+        )
+    return SavedRun(
+        job_id=manifest.job_id,
+        backend_name=manifest.backend,
+        calibration_id=manifest.calibration_id,
+        options=options,
+        run_data=run_data,
+        jobs=manifest.parts,
+        complete=manifest.complete,
+        packed=None if finished else _read_pubs(members, len(plans)),
+        result=result,
+    )
 
 
 def _read_manifest(members: Members, path: object) -> tuple[Manifest, ICZNEOptions]:
@@ -64,11 +88,15 @@ def _read_manifest(members: Members, path: object) -> tuple[Manifest, ICZNEOptio
             f"that qiskit_iczne {__version__} reads. Upgrade the package."
         )
     try:
+        raw = older_releases.upgrade_manifest(raw, members)
+    except (AttributeError, KeyError, TypeError) as error:
+        raise members.damaged(f"its manifest is not one of its version ({error!r})") from error
+    try:
         manifest = Manifest.model_validate(raw)
         options = ICZNEOptions.model_validate(manifest.options)
         for pub in manifest.pubs:
-            choices = {"method": pub.settings.method, "readout": pub.settings.readout}
-            ICZNEOptions.model_validate(choices)
+            settings: dict[str, Any] = dict(pub.settings)
+            ICZNEOptions(method=settings["method"], readout=settings["readout"])
     except ValidationError as error:
         first = error.errors()[0]
         raise members.damaged(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from error
@@ -77,109 +105,114 @@ def _read_manifest(members: Members, path: object) -> tuple[Manifest, ICZNEOptio
     return manifest, options
 
 
-def _plausible(profile: CircuitProfile | None) -> bool:
-    if profile is None:
-        return True
-    start, stop = profile.skeleton or (0, 1)
-    shares = 0 <= profile.late_start < math.inf and 0 <= profile.largest_layer <= 1
-    return (
-        shares and 0 < profile.rate < math.inf and 0 <= start < stop <= profile.depth < _MAX_INDEX
+def _read_plan(members: Members, settings: dict[str, Any], index: int) -> Plan:
+    prefix, width = f"pub{index}/", len(settings["qubits"])
+    observables = _read_observables(members, prefix, width)
+    set_of = members.indices(prefix + "set_of", 0, _MAX_INDEX)
+    plan = Plan(
+        **settings,
+        observables=observables,
+        light_cones=members.array(prefix + "light_cones", "?", (width, width)),
+        set_of=set_of,
+        observable_of=members.indices(
+            prefix + "observable_of", 0, len(observables.constants), set_of.shape
+        ),
+        mid_circuit=_read_mid_circuit_errors(members, prefix, observables.terms.shape),
     )
+    _check_plan(members, plan, index)
+    return replace(plan, recalled=_read_recalled(members, prefix, plan))
 
 
-def _check_settings(members: Members, settings: PubSettings, index: int) -> None:
-    factors = settings.noise_factors
-    if not 0 < settings.shots_per_twirl < _MAX_INDEX:
-        raise members.damaged(f"it claims an absurd size of {settings.shots_per_twirl} shots")
+def _check_plan(members: Members, plan: Plan, index: int) -> None:
+    factors = plan.noise_factors
+    if not 0 < plan.shots_per_twirl < _MAX_INDEX:
+        raise members.damaged(f"it claims an absurd size of {plan.shots_per_twirl} shots")
+    contradiction = members.damaged("its settings contradict each other")
     if (
-        not 0 < len(factors) == len(set(factors)) == len(settings.fold_errors)
+        not 0 < len(factors) == len(set(factors)) == len(plan.fold_errors)
         or not all(1 <= factor < math.inf for factor in factors)
-        or settings.calibration not in (None, *range(index + 1))
-        or settings.skeleton_owner not in (None, *range(index))
-        or not _plausible(settings.profile)
-        or not all(0 <= factor < math.inf for factor in settings.curve_factors)
-        or not 0 < settings.extrapolators < 100
+        or any(share.owner not in (None, *range(index)) for share in plan.calibrations.values())
+        or not all(0 <= factor < math.inf for factor in plan.curve_factors)
+        or not 0 < plan.extrapolators < 100
     ):
-        raise members.damaged("its settings contradict each other")
+        raise contradiction
+    try:
+        METHODS[plan.method].check_saved(plan)
+    except (KeyError, TypeError, ValueError) as error:
+        raise contradiction from error
 
 
-def _read_pub(members: Members, settings: PubSettings, index: int) -> PubInfo:
-    _check_settings(members, settings, index)
-    prefix = f"pub{index}/"
-    width = len(settings.qubits)
+def _read_observables(members: Members, prefix: str, width: int) -> Observables:
     terms = members.array(prefix + "terms", "u1", (None, width))
     if not np.isin(terms, (0, 1, 2, 3, 5, 6, 7, 9, 10, 11)).all():
         raise members.damaged("a term has an unknown letter")
-    constants = members.array(prefix + "constants", "<f8", (None,))
+    identity_parts = members.array(prefix + "constants", "<f8", (None,))
     data = members.array(prefix + "coefficients", "<f8", (None,))
-    rows = members.indices(prefix + "coefficient_observables", 0, len(constants), data.shape)
+    rows = members.indices(prefix + "coefficient_observables", 0, len(identity_parts), data.shape)
     columns = members.indices(prefix + "coefficient_terms", 0, len(terms), data.shape)
-    observables = Observables(
-        terms,
-        members.indices(prefix + "bases", 0, len(terms), (len(terms),)),
-        csr_array((data, (rows, columns)), shape=(len(constants), len(terms))),
-        constants,
+    bases = members.indices(prefix + "bases", 0, len(terms), (len(terms),))
+    coefficients = csr_array((data, (rows, columns)), shape=(len(identity_parts), len(terms)))
+    return Observables(terms, bases, coefficients, identity_parts)
+
+
+def _read_mid_circuit_errors(
+    members: Members, prefix: str, shape: tuple[int, ...]
+) -> MidCircuitErrors | None:
+    if f"{prefix}exposure_readings.npy" not in members:
+        return None
+    shapes = {"readings": shape, "others": shape[:1], "reported": shape[1:]}
+    return MidCircuitErrors(
+        **{n: members.array(f"{prefix}exposure_{n}", "<f8", s) for n, s in shapes.items()}
     )
-    set_of = members.indices(prefix + "set_of", 0, _MAX_INDEX)
-    observable_of = members.indices(prefix + "observable_of", 0, len(constants), set_of.shape)
-    cones = members.array(prefix + "light_cones", "?", (width, width))
-    mid_circuit = None
-    if settings.dynamic and len(terms) and set_of.size:
-        shapes = {"readings": terms.shape, "others": (len(terms),), "reported": (width,)}
-        arrays = {n: members.array(f"{prefix}exposure_{n}", "<f8", s) for n, s in shapes.items()}
-        mid_circuit = MidCircuitErrors(**arrays)
-    recalled = _read_recalled(members, prefix, settings)
-    return PubInfo(settings, observables, cones, set_of, observable_of, mid_circuit, recalled)
 
 
-def _read_recalled(members: Members, prefix: str, settings: PubSettings) -> Samples | None:
+def _has_circuit(plan: Plan, kind: int, factor: int) -> bool:
+    return plan.runs(kind) and factor in KINDS[kind].factors(plan.noise_factors)
+
+
+def _read_recalled(members: Members, prefix: str, plan: Plan) -> Samples | None:
     if f"{prefix}recalled_rows.npy" not in members:
         return None
     table = members.indices(f"{prefix}recalled_rows", 0, _MAX_INDEX, (None, len(RECALLED_COLUMNS)))
     rows = Samples(
         **dict(zip(RECALLED_COLUMNS, table.T, strict=True)),
         jobs=np.full(len(table), NO_JOB),
-        bits=members.array(f"{prefix}recalled_bits", "u1", (len(table), *settings.row_shape)),
+        bits=members.array(f"{prefix}recalled_bits", "u1", (len(table), *plan.row_shape)),
     )
     for (kind, factor), _ in group_by(rows.kinds, rows.factors):
-        shared = kind in (CircuitKind.CALIBRATION, CircuitKind.SKELETON)
-        if not shared or factor not in settings.factors_of(CircuitKind(kind)):
+        if kind not in plan.calibrations or not _has_circuit(plan, kind, factor):
             raise members.damaged("a recalled row belongs to no circuit")
     return rows
 
 
-def _read_result(members: Members, prefix: str, info: PubInfo, metadata: Any) -> PubResult:
-    if not isinstance(metadata.get("reasons"), list):
+def _read_result(members: Members, prefix: str, plan: Plan, pub: SavedPub) -> PubResult:
+    if not isinstance((pub.metadata or {}).get("reasons"), list):
         raise members.damaged("a result has no reasons")
-    shape, settings = info.set_of.shape, info.settings
+    shape = plan.set_of.shape
     data = {
-        name: members.array(prefix + name, "?" if name == "reliable" else "<f8", (*shape, *axes))
-        for name, axes in field_shapes(settings, METHODS[settings.method]).items()
-        if older_releases.has_field(metadata, name)
+        name: members.array(prefix + name, "?" if name == "reliable" else "<f8")
+        for name in pub.fields
     }
-    return EstimatorPubResult(DataBin(**data, shape=shape), metadata)
+    if not {"evs", "stds", "reliable"} <= data.keys() or any(
+        a.shape[: len(shape)] != shape for a in data.values()
+    ):
+        raise members.damaged("a result does not fit its PUB")
+    return EstimatorPubResult(DataBin(**data, shape=shape), pub.metadata)
 
 
-def _block(kind: int, **others: Any) -> RowBlock:
-    return RowBlock(kind=CircuitKind(kind), **others)
-
-
-def _read_blocks(members: Members, infos: list[PubInfo], version: int) -> list[RowBlock]:
-    current = BlockTable(BLOCK_COLUMNS, lowest_basis=0, make_block=_block)
-    layout = older_releases.BLOCK_TABLES.get(version, current)
-    table = members.indices("blocks", 0, _MAX_INDEX, (None, len(layout.columns)))
-    lines = [dict(zip(layout.columns, line, strict=True)) for line in table.tolist()]
+def _read_blocks(members: Members, plans: list[Plan], version: int) -> list[Block]:
+    columns = older_releases.BLOCK_COLUMNS_1 if version == 1 else BLOCK_COLUMNS
+    table = members.indices("blocks", 0, _MAX_INDEX, (None, len(columns)))
+    lines = [dict(zip(columns, line, strict=True)) for line in table.tolist()]
     edges = np.cumsum([0, *(line.pop("rows") for line in lines)]).tolist()
     sets = members.indices("row_sets", 0, _MAX_INDEX, (edges[-1],))
-    bases = members.indices("row_bases", layout.lowest_basis, _MAX_INDEX, sets.shape)
+    bases = members.indices("row_bases", -2 if version == 1 else 0, _MAX_INDEX, sets.shape)
     blocks = []
-    stray = members.damaged("a block belongs to no circuit")
     for line, (start, stop) in zip(lines, pairwise(edges), strict=True):
-        if start == stop or line["pub"] >= len(infos) or line.get("kind", 0) >= len(CircuitKind):
-            raise stray
-        block = layout.make_block(**line, sets=sets[start:stop], bases=bases[start:stop])
-        if block.factor not in infos[block.pub].settings.factors_of(block.kind):
-            raise stray
+        block = older_releases.block_of(**line, sets=sets[start:stop], bases=bases[start:stop])
+        pub, kind, factor, _ = block.template
+        if start == stop or pub >= len(plans) or not _has_circuit(plans[pub], kind, factor):
+            raise members.damaged("a block belongs to no circuit")
         blocks.append(block)
     return blocks
 
@@ -201,39 +234,6 @@ def _read_bits(
     return {index: own.reshape(shape) for (index, shape), own in pairs}
 
 
-def _read_inputs(members: Members, pubs: Sequence[SavedPub]) -> PackedInputs:
-    values = [members.array(f"pub{i}/values", "<f8", (None, None)) for i in range(len(pubs))]
-    if None in (seeds := [pub.seeds for pub in pubs]):
-        raise members.damaged("an unfinished PUB has no seeds")
-    return PackedInputs(members.raw("circuits.qpy"), values, seeds)
-
-
-def read_run(path: str | os.PathLike[str] | io.BytesIO) -> SavedRun:
-    """Return the run in a file.
-
-    Raises:
-        ValueError: If the file is truncated, damaged, foreign or from a newer version.
-    """
-    members = Members(path)
-    manifest, options = _read_manifest(members, path)
-    infos = [_read_pub(members, pub.settings, i) for i, pub in enumerate(manifest.pubs)]
-    run_data = RunData(infos, _read_blocks(members, infos, manifest.version))
-    run_data.bits = _read_bits(members, run_data, manifest.parts)
-    finished = manifest.complete and len(run_data.bits) == len(run_data.blocks)
-    result = None
-    if finished and all(pub.metadata is not None for pub in manifest.pubs):
-        pubs = enumerate(manifest.pubs)
-        result = primitive_result(
-            [_read_result(members, f"pub{i}/", infos[i], pub.metadata) for i, pub in pubs]
-        )
-    return SavedRun(
-        job_id=manifest.job_id,
-        backend_name=manifest.backend,
-        calibration_id=manifest.calibration_id,
-        options=options,
-        run_data=run_data,
-        jobs=manifest.parts,
-        complete=manifest.complete,
-        inputs=None if finished else _read_inputs(members, manifest.pubs),
-        result=result,
-    )
+def _read_pubs(members: Members, count: int) -> PackedPubs:
+    values = [members.array(f"pub{i}/values", "<f8", (None, None)) for i in range(count)]
+    return PackedPubs(members.raw("circuits.qpy"), values)

@@ -12,12 +12,10 @@ from helpers import Spy, assert_close, bell, codes, estimate, isa_bell, noisy
 from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSampler
 from simulator.primitives import DeviceSampler
 
-from qiskit_iczne import ICZNEEstimator, ICZNEWarning
-from qiskit_iczne.analysis.readout import calibration
-from qiskit_iczne.analysis.readout.calibration import Calibration
-from qiskit_iczne.analysis.readout.terms import TermReader
+from qiskit_iczne import ICZNEEstimator, ICZNEWarning, readout_errors
+from qiskit_iczne.readout_errors import ReadoutErrors, TermReader
 
-needs_m3 = pytest.mark.skipif(not calibration.has_m3(), reason="mthree is not installed")
+needs_m3 = pytest.mark.skipif(not readout_errors.has_m3(), reason="mthree is not installed")
 DIAGONALS = {0: [1, 1], 1: [1, -1], 5: [0, 1], 9: [1, 0]}
 
 
@@ -27,7 +25,7 @@ def example(width, shots=50):
     terms = rng.choice([0, 1, 5, 9], (6, width), p=[0.4, 0.4, 0.1, 0.1]).astype(np.uint8)
     terms[:, 0] = 1
     bits = BitArray.from_bool_array(rng.random((3, shots, width)) < 0.2, order="little")
-    return Calibration(flips, np.full((width, 2), 1e-6), np.zeros(width, bool)), terms, bits
+    return ReadoutErrors(flips, np.full((width, 2), 1e-6), np.zeros(width, bool)), terms, bits
 
 
 def slow(calibration, terms, bits):
@@ -92,8 +90,8 @@ def test_auto_keeps_m3_to_where_it_is_unbiased_and_its_bias_is_flagged():
 
 def test_when_mthree_does_not_import(monkeypatch, request):
     monkeypatch.setitem(sys.modules, "mthree", None)
-    calibration.has_m3.cache_clear()
-    request.addfinalizer(calibration.has_m3.cache_clear)
+    readout_errors.has_m3.cache_clear()
+    request.addfinalizer(readout_errors.has_m3.cache_clear)
     assert estimate(noisy(2), isa_bell(2), "ZZ").metadata["readout"] == "tensored"
     with pytest.raises(ValueError, match="readout='tensored'"):
         estimate(noisy(2), isa_bell(2), "ZZ", readout="m3")

@@ -16,7 +16,9 @@ from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import Operator
 
 from qiskit_iczne import ICZNEEstimator
-from qiskit_iczne.circuits.layers import Layer, count_variants, share_folds
+from qiskit_iczne.circuits.layers import Layer
+from qiskit_iczne.methods.auto.echo import profile_of
+from qiskit_iczne.passes.fold import count_variants, share_folds
 
 
 def prepare(circuit, observable, target=None, **options):
@@ -77,7 +79,7 @@ def test_the_predicted_rate_of_a_clifford_circuit_is_its_exact_one():
     # The value of some stabilizer, with and without noise, gives the rate of that stabilizer.
     index = np.flatnonzero(np.abs(bare) > 0.5)[1]
     label = np.base_repr(index, 4).zfill(6).translate(str.maketrans("0123", "IXYZ"))
-    profile = prepare(circuit, label, device.target)._run_data.infos[0].settings.profile
+    profile = profile_of(prepare(circuit, label, device.target)._run_data.plans[0])
     assert profile.clifford
     exact = -np.log(device.exact_values(circuit)[index] / bare[index])
     assert profile.rate == pytest.approx(exact, rel=0.15)

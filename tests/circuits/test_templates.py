@@ -19,7 +19,7 @@ from qiskit.converters import circuit_to_dag
 from qiskit.quantum_info import Operator
 
 from qiskit_iczne import ICZNEEstimator
-from qiskit_iczne.circuits.cache import TemplateCache
+from qiskit_iczne.planning.building import TemplateCache
 
 
 def gates(pub):

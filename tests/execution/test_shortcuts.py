@@ -17,11 +17,10 @@ from qiskit_aer.noise import (
 )
 
 from qiskit_iczne import ICZNEEstimator
-from qiskit_iczne.circuits.repeats import REPEATS_ADD
 from qiskit_iczne.execution.simulators.aer import AerRunner
-from qiskit_iczne.execution.simulators.channels import transfer_matrix
 from qiskit_iczne.execution.simulators.merging import merge_runs
-from qiskit_iczne.execution.simulators.noise import LocalNoise
+from qiskit_iczne.execution.simulators.noise import LocalNoise, transfer_matrix
+from qiskit_iczne.planning.drawing import REPEATS_ADD
 
 BIASED = pauli_error([("XZ", 0.05), ("IY", 0.02), ("II", 0.93)])
 DAMPING = amplitude_damping_error(0.02).tensor(amplitude_damping_error(0.01))

@@ -6,8 +6,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import UGate, get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator, random_clifford, random_unitary
 
-from qiskit_iczne.passes.rules.forms import FORMS, native_form, stand_in_form
-from qiskit_iczne.passes.rules.one_qubit import PAULIS, euler_angles, gate_matrices, twirled_angles
+from qiskit_iczne.circuits.euler_bases import EULER_BASES, native_basis, stand_in_basis
+from qiskit_iczne.circuits.one_qubit import PAULIS, euler_angles, gate_matrices, twirled_angles
 
 STANDARD = get_standard_gate_name_mapping()
 UNITARIES = [
@@ -32,7 +32,7 @@ def test_twirled_angles():
             assert Operator(UGate(*angles)).equiv(PAULIS[index // 4] @ unitary @ PAULIS[index % 4])
 
 
-@pytest.mark.parametrize("form", FORMS, ids=lambda form: "-".join(sorted(form.names)))
+@pytest.mark.parametrize("form", EULER_BASES, ids=lambda form: "-".join(sorted(form.names)))
 def test_forms(form):
     for sequence, angles in [
         (form.general, (0.4, 1.3, -2.2)),
@@ -49,6 +49,6 @@ def test_forms(form):
 
 
 def test_gates_without_an_angle_have_only_a_stand_in():
-    assert native_form({"h", "s", "cx"}) is None
-    assert stand_in_form({"h", "s", "cx"}).fixed_gates == ("h", "s")
-    assert stand_in_form({"h", "x", "cx"}) is None
+    assert native_basis({"h", "s", "cx"}) is None
+    assert stand_in_basis({"h", "s", "cx"}).fixed_gates == ("h", "s")
+    assert stand_in_basis({"h", "x", "cx"}) is None

@@ -7,8 +7,8 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import PauliList
 
 from qiskit_iczne import ICZNEEstimator
-from qiskit_iczne.circuits.observables import group_terms
-from qiskit_iczne.planning.row_counts import apportion
+from qiskit_iczne.observables import group_terms
+from qiskit_iczne.planning.shots import apportion
 
 ALL_CIRCUITS = {1, 3, 5, 2, 6, 10}
 

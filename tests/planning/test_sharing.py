@@ -15,8 +15,9 @@ from qiskit_aer.noise import NoiseModel, ReadoutError
 from simulator.primitives import DeviceSampler
 
 from qiskit_iczne import ICZNEEstimator, ICZNEJob
-from qiskit_iczne.analysis.noise.drift import has_drifted
-from qiskit_iczne.data import CircuitKind, Samples, calibration_patterns
+from qiskit_iczne.calibration.readout import READOUT, ReadoutCalibration, patterns
+from qiskit_iczne.calibration.skeleton import SKELETON
+from qiskit_iczne.data import Samples
 from qiskit_iczne.planning import memory
 
 
@@ -49,9 +50,9 @@ def test_sets_and_pubs_of_one_layout_pay_for_one_skeleton():
     pubs = [(SWEEP, "IZ", angles[:3, None]), *((turned(a), "IZ") for a in angles[3:])]
     job = estimator.run([*pubs, (turned(0.0, 6), "IZ")])
     results, blocks = job.result(), job._run.run_data.blocks
-    assert {block.pub for block in blocks if block.kind is CircuitKind.SKELETON} == {0, 4}
+    assert {block.template.pub for block in blocks if block.template.kind == SKELETON} == {0, 4}
     assert [result.metadata["total_shots"] for result in results] == [3 * 12288] + [12288] * 4
-    one = 64 * sum(len(block.sets) for block in alone.blocks if block.kind is CircuitKind.SKELETON)
+    one = 64 * sum(len(block.sets) for block in alone.blocks if block.template.kind == SKELETON)
     assert one <= sum(result.metadata["skeleton_shots"] for result in results[:4]) < 6 * one
     for result, exact in zip(results, [-np.cos(angles[:3]), *-np.cos(angles[3:]), -1], strict=True):
         assert_close(result.data, exact, sigmas=3.5)
@@ -104,18 +105,25 @@ def calibration_history(errors, rng):
     runs = np.repeat(np.arange(len(errors)), [64] + [4] * (len(errors) - 1))
     numbers = np.arange(len(runs))
     wrong = rng.random((len(runs), 64, 3)) < np.array(errors)[runs, None]
-    bits = np.packbits(wrong ^ calibration_patterns(numbers, 3)[:, None], -1, "little")
-    return Samples(
-        numbers, 0 * runs + CircuitKind.CALIBRATION, 0 * runs, 0 * runs, runs, runs, bits
-    )
+    bits = np.packbits(wrong ^ patterns(numbers, 3)[:, None], -1, "little")
+    return Samples(numbers, 0 * runs + READOUT, 0 * runs, 0 * runs, runs, runs, bits)
 
 
 @pytest.mark.slow
 def test_checks_add_up_and_rarely_cry_wolf():
     rng, steady, worse = np.random.default_rng(0), [0.02] * 3, [0.02, 0.02, 0.04]
-    assert sum(has_drifted(calibration_history([steady] * 9, rng), 3) for _ in range(150)) <= 4
+    assert (
+        sum(
+            memory.has_drifted([ReadoutCalibration()], calibration_history([steady] * 9, rng), 3)
+            for _ in range(150)
+        )
+        <= 4
+    )
     found = [
-        has_drifted(calibration_history([steady] * 4 + [worse] * 16, rng), 3) for _ in range(20)
+        memory.has_drifted(
+            [ReadoutCalibration()], calibration_history([steady] * 4 + [worse] * 16, rng), 3
+        )
+        for _ in range(20)
     ]
     assert sum(found) >= 14
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import assert_close, assert_fixtures_open, assert_same, bell, on_device
+from helpers import assert_same, bell, on_device
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit_aer import AerSimulator
@@ -52,18 +52,6 @@ def test_a_cancelled_simulation_resumes_to_the_same_values(monkeypatch):
     assert job.cancel()
     gate.set()
     assert_same(job.resume().result(), estimator.run([(bell(), "ZI")]).result())
-
-
-def test_the_fixtures_of_this_format():
-    assert_fixtures_open(DATA, version=2)
-
-
-def test_the_fixture_of_a_run_that_shares_reuses_and_is_dynamic():
-    job = ICZNEJob.load(DATA / "shared-v2.iczne")
-    for results in (job.result(), job.reanalyze()):
-        for result, exact in zip(results, [1, 1, np.cos(0.8)], strict=True):
-            assert result.metadata["reused_shots"] > 0
-            assert_close(result.data, exact)
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
@@ -121,7 +109,7 @@ def load(content, folder):
         (lambda: pickle.dumps({"evs": 1}), "not a saved"),
         (lambda: zipped({"notes.txt": "hello"}), "not a saved"),
         (lambda: with_manifest(lambda m: m.update(format="other")), "not a saved"),
-        (lambda: with_manifest(lambda m: m.update(version=3, pubs=None)), "version 3.*newer"),
+        (lambda: with_manifest(lambda m: m.update(version=4, pubs=None)), "version 4.*newer"),
         (
             lambda: with_manifest(
                 lambda m: m["pubs"][0]["settings"].update(shots_per_twirl=10**15)

@@ -26,6 +26,8 @@ from cases.gate_devices import line_target
 from cases.layer_devices import uniform
 from cases.wide_circuits import kicked_ising
 from qiskit_iczne import AppendInverse, FoldGates, ICZNEEstimator, TwirlGates
+from qiskit_iczne.circuits.template import Template
+from qiskit_iczne.planning.user_circuit import read_circuit
 
 Figures = dict[str, float]
 
@@ -132,6 +134,22 @@ def analyze(who: str, width: int, terms: int, shots: int, separate: bool) -> Fig
     experiment = _ours(width, total_shots=shots).prepare(pubs)
     results = _random_results(experiment)
     return _timed(lambda: experiment.analyze(results))[1]
+
+
+def template_routes(width: int, steps: int) -> Figures:
+    """Build one template through DAGs and as the estimator does: the best of three, in seconds."""
+    circuit, target = kicked_ising(width, steps, 0.3), line_target(width, "cz")
+    fold = FoldGates(3, layers=True, target=target)
+    twirl = TwirlGates(parametric=True, uniform=True, measure=range(width), target=target)
+
+    def without_dags() -> None:
+        flat = read_circuit(circuit, target, keep_padding=False, init_qubits=True)
+        Template(twirl.rewrite(fold.rewrite(flat)), known={})
+
+    routes = {"dags": lambda: PassManager([fold, twirl]).run(circuit), "flat": without_dags}
+    return {
+        name: min(_timed(work)[1]["seconds"] for _ in range(3)) for name, work in routes.items()
+    }
 
 
 def one_pass(name: str, width: int, steps: int) -> Figures:

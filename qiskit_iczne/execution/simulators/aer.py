@@ -1,7 +1,5 @@
 """Sampling on Aer. No shortcut here may change what is simulated; tests/test_any_gate.py checks."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache, cached_property
@@ -18,12 +16,12 @@ from qiskit_aer import AerError, AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-from ...circuits.repeats import UNKNOWN, TwirlVariance
-from ...circuits.slot_circuit import is_dynamic, result_width
+from ...circuits.euler_bases import has_stand_ins, in_native_gates
+from ...circuits.gate_set import OpenTarget
+from ...circuits.template_circuit import is_dynamic, result_width
 from ...exceptions import SimulatorTooSmall
-from ...passes.rules.fixed_gates import has_stand_ins, in_native_gates
-from ...passes.rules.gate_set import OpenTarget
-from ..background import pack_outcomes
+from ...planning.drawing import UNKNOWN, TwirlVariance
+from ..backends import pack_outcomes
 from .merging import merge_runs
 from .noise import LocalNoise, device_noise
 

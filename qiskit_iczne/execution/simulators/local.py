@@ -4,8 +4,6 @@ The stock samplers give every PUB one seed, which correlates the noise factors, 
 device's whole noise model on each run.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -13,9 +11,9 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.primitives import BitArray, SamplerPub, StatevectorSampler
 from qiskit_aer import AerSimulator
 
-from ...circuits.slot_circuit import REGISTER, is_dynamic, result_width
-from ...data import group_by
-from ..background import BackgroundJob
+from ...arrays import group_by
+from ...circuits.template_circuit import REGISTER, is_dynamic, result_width
+from ..backends import BackgroundJob
 from .aer import AerRunner
 
 #: Samples a circuit: (circuit, values by name, shots, rng) to bits, shape (rows, shots, bytes).

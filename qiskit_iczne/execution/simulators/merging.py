@@ -4,8 +4,6 @@ A wide circuit is simulated shot by shot, at a cost for every instruction, and m
 circuit's instructions are in such runs.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from functools import cache, lru_cache
 from typing import Any
@@ -17,9 +15,9 @@ from qiskit.circuit.library import IGate, UGate
 from qiskit.quantum_info import PTM, Kraus
 from qiskit_aer.noise import pauli_error
 
-from ...passes.rules.fixed_gates import fewest_gates
-from ...passes.rules.one_qubit import euler_angles
-from .channels import Error, GateErrors
+from ...circuits.euler_bases import fewest_gates
+from ...circuits.one_qubit import euler_angles
+from .noise import Error, GateErrors
 
 _STABILIZER_GATES = ("x", "y", "z", "h", "s", "sdg", "sx")
 #: Entry (p, q) is -1 if the Paulis p and q anticommute, in the order I, X, Y, Z.

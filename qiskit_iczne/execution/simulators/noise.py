@@ -1,22 +1,144 @@
-"""Noise models for Aer that cover only the qubits in use."""
+"""Aer's noise on the qubits in use, and what twirling does to it.
+
+A whole device's noise model is slow to build and to read, so only the errors of the qubits in use
+are kept. They are turned into Pauli transfer matrices, which show how much twirls can differ.
+"""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import cached_property, lru_cache, reduce
+from typing import Any, NamedTuple
 
+import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Reset
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import BackendV2, Options
+from qiskit.quantum_info import PTM, Kraus, Pauli, SuperOp
 from qiskit.transpiler import Target
 from qiskit_aer.noise import NoiseModel
 
-from .channels import Error, GateErrors
+from ...planning.drawing import UNKNOWN, TwirlVariance
 
-_STANDARD_NAMES = frozenset(get_standard_gate_name_mapping())
+_STANDARD_GATES = get_standard_gate_name_mapping()
+_PAULI_NAMES = {"id", "x", "y", "z", "pauli"}
+#: One entry of ``NoiseModel.to_dict()["errors"]``.
+Error = Mapping[str, Any]
+
+
+def _embedded(channel: Any, qubits: Sequence[int], width: int) -> np.ndarray:
+    return np.asarray(PTM(SuperOp(np.eye(4**width)).compose(channel, list(qubits))).data.real)
+
+
+@lru_cache(maxsize=1024)
+def _named(name: str, params: tuple[Any, ...], qubits: tuple[int, ...], width: int) -> np.ndarray:
+    if name == "pauli":
+        return _embedded(Kraus(Pauli(*params).to_matrix()), qubits, width)
+    gate = Reset() if name == "reset" else _STANDARD_GATES[name].base_class(*params)
+    return _embedded(SuperOp(gate), qubits, width)
+
+
+def transfer_matrix(error: Error, width: int) -> np.ndarray:
+    """Return the transfer matrix of an error on so many qubits, in the order I, X, Y, Z."""
+    known: dict[Any, np.ndarray] = {}  # A composed error repeats its Kraus maps in each outcome.
+    total = np.zeros((4**width, 4**width))
+    for chance, steps in zip(error["probabilities"], error["instructions"], strict=True):
+        product = np.eye(4**width)
+        for step in steps:
+            qubits = tuple(step["qubits"])
+            params = step.get("params", ())
+            if step["name"] in ("kraus", "unitary"):
+                if (key := (qubits, np.array(params).tobytes())) not in known:
+                    known[key] = _embedded(Kraus(list(params)), qubits, width)
+                product = known[key] @ product
+            else:
+                product = _named(step["name"], tuple(params), qubits, width) @ product
+        total += chance * product
+    return total
+
+
+class _Effect(NamedTuple):
+    """What an error does to a Pauli, on average over the Paulis.
+
+    Attributes:
+        mixing: The square of what it mixes in from other Paulis, with a sign that twirls flip.
+        unpaired: The part of that whose sign a further X on all its qubits does not flip.
+        decay: The share that it loses.
+    """
+
+    mixing: float
+    unpaired: float
+    decay: float
+
+
+def _effect(error: Error) -> _Effect:
+    steps = [step for outcome in error["instructions"] for step in outcome]
+    names = {step["name"] for step in steps}
+    width = 1 + max(max(s["qubits"]) for s in steps)
+    if names <= _PAULI_NAMES:
+        return _Effect(0.0, 0.0, 0.0)
+    if width > 3 or not names <= {*_STANDARD_GATES, *_PAULI_NAMES, "kraus", "unitary"}:
+        return _Effect(np.inf, np.inf, 0.0)
+    matrix = transfer_matrix(error, width)
+    squares = (matrix - np.diag(matrix.diagonal())) ** 2 / (len(matrix) - 1)
+    squares[squares < 1e-26] = 0
+    signs = reduce(np.kron, [np.array([1, 1, -1, -1])] * width)  # Those that X gives each Pauli.
+    # The frame within a run of one-qubit gates is not ours to choose.
+    unpaired = squares[np.outer(signs, signs) > 0].sum() if width == 2 else squares.sum()
+    return _Effect(squares.sum(), unpaired, 1 - matrix.diagonal()[1:].mean())
+
+
+class GateErrors:
+    """The errors that follow gates, among some of a noise model's `errors`."""
+
+    def __init__(self, errors: Sequence[Error]) -> None:
+        self._errors = [error for error in errors if error["type"] == "qerror"]
+        self._effects: dict[str, _Effect] = {}
+        self._names = {name for error in self._errors for name in error["operations"]}
+
+    def _worst(self, name: str) -> _Effect:
+        """Return the most mixing and the least decay among the errors of a name or label."""
+        if name not in self._effects:
+            effects = [_effect(error) for error in self._errors if name in error["operations"]]
+            mixing, unpaired, decay = zip(*effects, strict=True)
+            self._effects[name] = _Effect(max(mixing), max(unpaired), min(decay))
+        return self._effects[name]
+
+    def twirl_variance(self, counts: Mapping[str, int]) -> TwirlVariance:
+        """Return the variance between the twirls of a circuit that has so many of each gate.
+
+        A Pauli that meets the share f of the gates has f V exp(-2 f K), for their summed mixing V
+        and decay K. In a pair, what is flipped cancels but for its square.
+        """
+        labels = self._names - _STANDARD_GATES.keys()
+        gates = self._names & counts.keys() - {"measure", "reset"}
+        # Any gate may bear a label, and a Pauli does not pass an r as a Pauli.
+        if "r" in gates or any(self._worst(label).mixing for label in labels):
+            return UNKNOWN
+        effects = [np.multiply(counts[name], self._worst(name)) for name in gates]
+        mixing, unpaired, decay = np.sum([np.zeros(3), *effects], axis=0)
+        share = 1 / max(2 * decay, 1)
+        left = np.exp(-2 * share * decay)
+        return TwirlVariance(
+            left * share * mixing, left * (share * unpaired + (share * mixing) ** 2)
+        )
+
+    @cached_property
+    def _by_place(self) -> dict[tuple[str, tuple[int, ...] | None], Error]:
+        return {
+            (name, qubits and tuple(qubits)): error
+            for error in self._errors
+            for name in error["operations"]
+            for qubits in error.get("gate_qubits", [None])
+        }
+
+    def after(self, name: str, qubit: int) -> np.ndarray:
+        """Return the transfer matrix after a one-qubit gate. A qubit's own error goes first."""
+        error = self._by_place.get((name, (qubit,))) or self._by_place.get((name, None))
+        return np.eye(4) if error is None else transfer_matrix(error, 1)
 
 
 class _Patch(BackendV2):
@@ -96,7 +218,7 @@ class LocalNoise:
 
     def for_aer(self, circuit: QuantumCircuit, more: Sequence[Error] = ()) -> NoiseModel:
         """Return a model with `more` errors, and without those of gates that a circuit lacks."""
-        absent = _STANDARD_NAMES.difference(circuit.count_ops())
+        absent = _STANDARD_GATES.keys() - circuit.count_ops().keys()
         kept = [e for e in self.errors if not absent.issuperset(e["operations"])]
         return ListedNoise(self.model, [*kept, *more])
 

@@ -1,0 +1,230 @@
+"""Bursts: stretches of a run in which the device went bad.
+
+They are judged only by the circuits that should return all zeros, so that leaving a burst out
+cannot steer a value. One test, `excess_flips`, is applied along two axes of time: from cycle to
+cycle, and from shot to shot within a job, because IBM's service runs a job shot by shot.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from ..arrays import group_by
+from ..data import Samples
+from ..planning.kinds import KINDS, is_calibration
+from ..readout_errors import came_from_counts
+
+#: A burst starts at this number of standard errors above the run's usual count of flipped bits.
+STARTS = 5.0
+#: A burst takes in the stretches next to it that are this number of standard errors above.
+SPREADS = 2.0
+#: With very many shots a slow drift is significant too, so a burst must also have this many times
+#: the usual flips.
+MIN_RISE = 1.25
+#: The variance between twirls, in units of shot noise, that is allowed for where no cycle has two
+#: twirls of a circuit to measure it by.
+_UNKNOWN_SCATTER = 9.0
+#: The most stretches into which the shots of a job are divided.
+STRETCHES = 16
+
+
+@dataclass(frozen=True)
+class ShotBurst:
+    """A burst in the shots from `start` up to `stop` of every row of a job."""
+
+    start: int
+    stop: int
+    rise: float
+
+
+def _probes(samples: Samples) -> Samples:
+    """Return the rows of the circuits that return all zeros without noise."""
+    return samples.of_kinds(*(number for number, kind in KINDS.items() if kind.returns_to_zero))
+
+
+def excess_flips(
+    flips: np.ndarray, variances: np.ndarray, circuits: np.ndarray, cycles: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Compare the flipped bits in each stretch of time with those in the good stretches.
+
+    Args:
+        flips: Shape (rows,): the mean number of flipped bits.
+        variances: Shape (rows,): the variance of `flips`.
+        circuits: Shape (rows,): equal for rows that should flip equally many.
+        cycles: Shape (rows,): the stretch of time.
+
+    Returns:
+        The stretches, the excess of each in standard errors, and its flips over the usual.
+    """
+    numbers, cycle = np.unique(cycles, return_inverse=True)
+    circuit = np.unique(circuits, return_inverse=True)[1]
+    rows = np.bincount(cycle)
+
+    def usual(values: np.ndarray, good: np.ndarray) -> np.ndarray:
+        """Each row's circuit's mean over good rows, or over all if it has no good row."""
+        weights = good + 1e-9
+        return (np.bincount(circuit, weights * values) / np.bincount(circuit, weights))[circuit]
+
+    # Start from the best quarter, so that a long burst cannot pass for the norm.
+    excess = np.bincount(cycle, flips - usual(flips, np.ones(len(flips)))) / rows
+    good = excess <= np.quantile(excess, 0.25)
+    for _ in range(3):
+        expected = np.bincount(cycle, usual(flips, good[cycle]))
+        variance = np.bincount(cycle, np.maximum(variances, usual(variances, good[cycle])))
+        variance *= 1 + rows / rows[good].sum()
+        scores = (np.bincount(cycle, flips) - expected) / np.sqrt(variance + 1e-12)
+        good = scores < (STARTS + SPREADS) / 2
+    return numbers, scores, np.bincount(cycle, flips) / np.maximum(expected, 1e-3 * rows)
+
+
+def raised_stretches(scores: np.ndarray) -> list[np.ndarray]:
+    """Return the positions of each burst, given the excess at each in standard errors."""
+    raised = np.flatnonzero(scores > SPREADS)
+    stretches = np.split(raised, np.flatnonzero(np.diff(raised) > 1) + 1)
+    return [stretch for stretch in stretches if scores[stretch].max(initial=0) > STARTS]
+
+
+def _twirl_scatter(
+    flips: np.ndarray,
+    variances: np.ndarray,
+    witnesses: np.ndarray,
+    circuits: np.ndarray,
+    cycles: np.ndarray,
+) -> np.ndarray:
+    """Return by how much each row's variance may exceed its shot noise.
+
+    Twirls of a coherent error scatter widely. They are compared within a cycle, where a burst
+    adds little. With few of them the scatter is poorly known, and Student's t sets the margin.
+    """
+    cells = [
+        (key[0], len(cell) - 1, flips[cell].var(ddof=1) / variances[cell].mean())
+        for key, cell in group_by(witnesses, circuits, cycles)
+        if len(cell) > 1
+    ]
+    if not cells:
+        return np.full(len(flips), _UNKNOWN_SCATTER)
+    owners, counts, scatter = map(np.array, zip(*cells, strict=True))
+    # The cycle in which a burst starts or ends must not hide it.
+    scatter = np.minimum(scatter, 20 * max(np.median(scatter), 1))
+    squares, freedom = (
+        np.bincount(owners, weights, witnesses.max() + 1) for weights in (counts * scatter, counts)
+    )
+    ratios = np.maximum(squares / np.maximum(freedom, 1), squares.sum() / freedom.sum())
+    margin = -stdtrit(freedom.sum(), ndtr(-STARTS)) / STARTS
+    return np.maximum(ratios, 1)[witnesses] * margin**2
+
+
+def find_cycle_bursts(samples: Samples) -> list[dict[str, Any]]:
+    """Return the bursts among one PUB's cycles, in the form of ``metadata["bursts"]``."""
+    probes = _probes(samples)
+    if len(probes.bits) == 0:
+        return []
+    counts = np.bitwise_count(probes.bits).sum(axis=-1)
+    flips = counts.mean(axis=1)
+    shots = counts.shape[1]
+    variances = (counts.var(axis=1) + 1 / shots) / max(shots - 1, 1)
+    shared = np.isin(probes.kinds, list(filter(is_calibration, KINDS)))
+    keys = np.column_stack([probes.sets * ~shared, probes.kinds, probes.bases])
+    circuits = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    # Each noise factor is a witness of its own, and so are the circuits that are not folded.
+    folded = np.isin(probes.kinds, probes.kinds[probes.factors > 0])
+    witnesses = np.where(folded, probes.factors + 1, 0)
+    variances *= _twirl_scatter(flips, variances, witnesses, circuits, probes.cycles)
+    numbers = np.unique(samples.cycles)
+    scores, rises = np.zeros((2, witnesses.max() + 1, len(numbers)))
+    for (witness,), rows in group_by(witnesses):
+        cycles, *found = excess_flips(
+            flips[rows], variances[rows], circuits[rows], probes.cycles[rows]
+        )
+        where = witness, np.searchsorted(numbers, cycles)
+        scores[where], rises[where] = found
+    together = scores.sum(axis=0) / np.sqrt(np.maximum(np.count_nonzero(rises, axis=0), 1))
+    rise = (rises * (scores > 1)).max(axis=0)
+    score = np.maximum((scores * (rises > MIN_RISE)).max(axis=0), together * (rise > MIN_RISE))
+    return [
+        {
+            "cycles": numbers[stretch].tolist(),
+            "start": float(np.mean(samples.cycles < numbers[stretch[0]])),
+            "end": float(np.mean(samples.cycles <= numbers[stretch[-1]])),
+            "rise": float(rise[stretch].max()),
+        }
+        for stretch in raised_stretches(score)
+    ]
+
+
+def _bursts_of_job(counts: np.ndarray, weights: np.ndarray) -> list[ShotBurst]:
+    """Return the bursts in counts of flipped bits, shape (rows, shots)."""
+    shots = counts.shape[1]
+    flips = weights @ counts
+    # Each row is compared with itself, so the scatter between twirls does not enter.
+    variances = weights**2 @ (counts - counts.mean(axis=1, keepdims=True)) ** 2
+    variances = variances * shots / (shots - 1) + 0.1
+    stretch = np.arange(shots) * min(shots, STRETCHES) // shots
+    _, scores, rises = excess_flips(flips, variances, np.zeros(shots, int), stretch)
+    edges = np.searchsorted(stretch, np.arange(len(scores) + 1)).tolist()
+    return [
+        ShotBurst(edges[run[0]], edges[run[-1] + 1], float(rises[run].max()))
+        for run in raised_stretches(scores * (rises > MIN_RISE))
+    ]
+
+
+def find_shot_bursts(pubs: Iterable[tuple[Samples, int]]) -> dict[int, list[ShotBurst]]:
+    """Return the bursts of each job that has any, from each PUB's samples and number of qubits."""
+    counts: dict[int, list[np.ndarray]] = {}
+    weights: dict[int, list[np.ndarray]] = {}
+    for samples, width in pubs:
+        probes = _probes(samples)
+        for (job,), rows in group_by(probes.jobs):
+            if probes.bits.shape[1] > 1 and not came_from_counts(probes.bits[rows]):
+                flipped = np.bitwise_count(probes.bits[rows]).sum(axis=-1, dtype=float)
+                counts.setdefault(job, []).append(flipped)
+                # A row that is near random already can get no worse.
+                survival = np.maximum(1 - 2 * flipped.mean(axis=1) / width, 0)
+                weights.setdefault(job, []).append(survival)
+    found = {j: _bursts_of_job(np.vstack(counts[j]), np.concatenate(weights[j])) for j in counts}
+    return {job: bursts for job, bursts in found.items() if bursts}
+
+
+def describe_shot_bursts(
+    samples: Samples, bursts: Mapping[int, Sequence[ShotBurst]]
+) -> list[dict[str, Any]]:
+    """Return the bursts within jobs that hit a PUB, in the form of ``metadata["bursts"]``."""
+    described = []
+    for job in sorted(bursts.keys() & set(samples.jobs.tolist())):
+        before = np.mean(samples.jobs < job)
+        share = np.mean(samples.jobs == job)
+        described += [
+            {
+                "cycles": np.unique(samples.cycles[samples.jobs == job]).tolist(),
+                "start": float(before + share * burst.start / samples.bits.shape[1]),
+                "end": float(before + share * burst.stop / samples.bits.shape[1]),
+                "rise": burst.rise,
+                "shots": [burst.start, burst.stop],
+            }
+            for burst in bursts[job]
+        ]
+    return described
+
+
+def without_shot_bursts(samples: Samples, bursts: Mapping[int, Sequence[ShotBurst]]) -> Samples:
+    """Return the rows without the shots in bursts.
+
+    All rows must keep the same number of shots. So either the rows of other jobs are cut short too,
+    or a job that has few shots left is left out, whichever keeps more shots.
+    """
+    good = np.ones(samples.bits.shape[:2], bool)
+    for job, its_bursts in bursts.items():
+        for burst in its_bursts:
+            good[samples.jobs == job, burst.start : burst.stop] = False
+    if good.all():
+        return samples
+    left = good.sum(axis=1)
+    circuits = group_by(samples.kinds, samples.factors, samples.bases)
+    most = min(left[rows].max() for _, rows in circuits)  # Every circuit keeps a row.
+    shots = max(np.unique(left[left <= most]), key=lambda n: n * np.count_nonzero(left >= n))
+    kept, good = samples[left >= shots], good[left >= shots]
+    first = good & (np.cumsum(good, axis=1) <= shots)
+    return replace(kept, bits=kept.bits[first].reshape(len(good), shots, -1))

@@ -1,1 +1,0 @@
-"""What the circuits that should return to zero say of the noise."""

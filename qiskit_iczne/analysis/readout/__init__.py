@@ -1,1 +1,0 @@
-"""From bits to readout-corrected values, with their errors."""

@@ -1,0 +1,1 @@
+"""One file for each thing that is measured about the device. Each defines a `Calibration`."""

@@ -1,0 +1,228 @@
+"""The Qiskit circuit of a template, which has native gates with free angles in its slots."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit import CircuitInstruction, ParameterExpression, ParameterVector
+
+from .euler_bases import FIXED_GATES, EulerBasis, Sequence1q, is_free
+from .gate_set import VIRTUAL, GateSet
+from .operations import Op
+from .twirling import Slot, TwirledCircuit
+
+#: The name of the register that a template ends by measuring into. If a dynamic circuit has a
+#: register of this name, the template's gets more underscores after its name than any other.
+REGISTER = "meas"
+#: What an instruction counts towards IBM's limit on the control instructions of each of its qubits.
+#: Any other instruction counts 5.
+_CONTROL = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "measure": 10}
+_HAS_PARAMETERS = ParameterExpression | QuantumCircuit  # An angle, or a branch.
+_Prototype = tuple[CircuitInstruction, list[float | None]]
+#: Sequences of native gates, each with the slots that it fills. The template's parameters come in
+#: this order.
+SlotGroups = Sequence[tuple[Sequence1q, Sequence[Slot]]]
+
+
+def result_register(names: Iterable[str]) -> str | None:
+    """Return which of these register names is that of a template's result, if one is."""
+    return max((name for name in names if name.rstrip("_") == REGISTER), default=None)
+
+
+def result_width(circuit: QuantumCircuit) -> int:
+    """Return how many bits a template's result has."""
+    return len(circuit.cregs[0])
+
+
+def is_dynamic(circuit: QuantumCircuit) -> bool:
+    """Tell whether a template's circuit measures or resets before its end."""
+    return len(circuit.cregs) > 1 or "reset" in circuit.count_ops()
+
+
+def structure(twirled: TwirledCircuit, members: SlotGroups) -> Hashable:
+    """Return a key that is equal for two twirled circuits if they have the same Qiskit circuit."""
+    steps, gates = twirled.steps, twirled.gates
+    codes: dict[Op | Slot, int] = {}
+    for group, (_, slots) in enumerate(members):
+        codes |= {slot: ~(slot.qubit * len(members) + group) for slot in slots}
+    contents: dict[Hashable, int] = {}
+    for step in dict.fromkeys(steps):
+        if step not in codes:
+            ops = step.gates if isinstance(step, Slot) else [step]
+            content = tuple((op.signature, op.qubits, op.item.clbits) for op in ops)
+            codes[step] = contents.setdefault(content, len(contents))
+    order = np.array([codes[step] for step in steps], np.int32).tobytes()
+    return (
+        order,
+        tuple(contents),
+        gates.euler_basis,
+        len(gates.wires),
+        gates.registers,
+        twirled.measured,
+    )
+
+
+class TemplateCircuit:
+    """A template's circuit, and what one row of it costs. Templates of equal `structure` share it.
+
+    Args:
+        twirled: The circuit with slots.
+        members: The gates that fill each slot.
+        like: A circuit whose wires and registers to use. By default the circuit has the result's
+            register first, and after it only the registers that a dynamic circuit needs.
+
+    Attributes:
+        circuit: The circuit.
+        names: Its parameters: the slots' angles, then the `spare` ones, then the `passed` ones.
+        spare: How many parameters belong to a gate that does nothing. A sampler tells rows apart
+            only by their values, so a circuit without slots still needs a parameter.
+        passed: The user's parameters that stay in the circuit, such as the angle of an rzz.
+        control_instructions: Those of the busiest qubit.
+        windows: The most stretches in which any one qubit can be idle.
+        seconds: The time from the first gate to the end of the readout.
+        fixed_angles: How many angles in the circuit are numbers, and not parameters.
+    """
+
+    def __init__(
+        self, twirled: TwirledCircuit, members: SlotGroups, like: QuantumCircuit | None = None
+    ) -> None:
+        gates, qubits = twirled.gates, list(twirled.measured)
+        basis = gates.euler_basis
+        self.circuit, register = _empty_circuit(gates, len(qubits), like)
+        if basis.fixed_gates:
+            self.circuit.metadata = self.circuit.metadata | {FIXED_GATES: list(basis.fixed_gates)}
+        counts = [len(slots) * _count_angles(sequence) for sequence, slots in members]
+        idle, idle_angles = basis.general[-1]
+        self.spare = 0 if any(counts) else len(idle_angles)
+        # A vector is six times smaller to send than separate parameters, and faster to make.
+        vector = list(ParameterVector("_z", sum(counts) + self.spare))
+        writers: dict[Slot, _Writer] = {}
+        for (sequence, slots), start in zip(members, np.cumsum([0, *counts]), strict=False):
+            writers |= dict.fromkeys(slots, _Writer(sequence, gates, iter(vector[start:])))
+        plain = self._write(twirled.steps, writers)
+        if self.spare and basis.classes:  # A vendor's pulse does something at any angle.
+            self.circuit.global_phase = sum(vector)
+        elif self.spare:
+            self.circuit.append(basis.gate(idle, vector), qubits[:1] or [0])
+        if qubits:
+            self.circuit.barrier(qubits)
+            self.circuit.measure(qubits, register)
+
+        angles = (p for op in plain for p in op.item.params if isinstance(p, _HAS_PARAMETERS))
+        self.passed = list(dict.fromkeys(p for angle in angles for p in angle.parameters))
+        self.names = tuple(parameter.name for parameter in (*vector, *self.passed))
+        self.control_instructions, self.windows = _busiest_qubit(plain, members, len(gates.wires))
+        self.seconds = _seconds(twirled, members)
+        self.fixed_angles = sum(count * len(op.item.params) for op, count in plain.items())
+
+    def _write(self, steps: Sequence[Op | Slot], writers: dict[Slot, _Writer]) -> Counter[Op]:
+        """Append the steps, and count the ops that went in as they are."""
+        plain: list[Op] = []
+        append = self.circuit._append  # Qiskit's documented path for valid instructions.
+        for step in steps:
+            if isinstance(step, Op):
+                plain.append(step)
+                append(step.item)
+            elif step in writers:
+                writers[step].write(step.qubit, append)
+            else:
+                plain += step.gates
+                for op in step.gates:
+                    append(op.item)
+        return Counter(plain)
+
+
+def _empty_circuit(
+    gates: GateSet, width: int, like: QuantumCircuit | None
+) -> tuple[QuantumCircuit, ClassicalRegister]:
+    """Return a circuit without instructions, and its register for `width` measured bits."""
+    taken = [register.name for register in gates.registers]
+    last = result_register(taken)
+    register = ClassicalRegister(width, f"{last}_" if last else REGISTER)
+    if like is None:
+        wires = list(gates.wires) if "q" in taken else QuantumRegister(len(gates.wires), "q")
+        return QuantumCircuit(wires, register, *gates.registers, name="iczne"), register
+    circuit = like.copy_empty_like()
+    circuit.global_phase = 0
+    if width:
+        circuit.add_register(register)
+    return circuit, register
+
+
+def _count_angles(sequence: Sequence1q) -> int:
+    return sum(is_free(angle) for _, angles in sequence for angle in angles)
+
+
+@cache
+def _prototypes(basis: EulerBasis, sequence: Sequence1q) -> list[_Prototype]:
+    """Return a sequence's instructions, each with its constant angles and None for a free one."""
+    model = QuantumCircuit(1)
+    for gate in basis.gates(sequence, (0, 0, 0)):
+        model.append(gate, [0])
+    # A copy forgets the Python objects of standard gates, whose angles `replace` would leave stale.
+    return [
+        (item, [None if is_free(angle) else angle[3] for angle in angles])
+        for item, (_, angles) in zip(model.copy().data, sequence, strict=True)
+    ]
+
+
+class _Writer:
+    """Appends a gate sequence to a circuit, with new parameters each time."""
+
+    def __init__(self, sequence: Sequence1q, gates: GateSet, parameters: Iterator[Any]) -> None:
+        self._basis, self._wires = gates.euler_basis, gates.wires
+        self._prototypes = _prototypes(gates.euler_basis, sequence)
+        self._parameters = parameters
+        self._items: dict[int, list[_Prototype]] = {}
+
+    def write(self, qubit: int, append: Any) -> None:
+        if qubit not in self._items:
+            wire = [self._wires[qubit]]
+            self._items[qubit] = [(item.replace(qubits=wire), a) for item, a in self._prototypes]
+        parameters = self._parameters
+        standard = not self._basis.classes
+        for item, angles in self._items[qubit]:
+            if None not in angles:
+                append(item)
+            elif standard and len(angles) == 1:  # The hottest line of `prepare`.
+                append(item.replace(params=(next(parameters),)))
+            else:
+                values = [next(parameters) if angle is None else angle for angle in angles]
+                append(CircuitInstruction(self._basis.gate(item.name, values), item.qubits))
+
+
+def _busiest_qubit(plain: Counter[Op], members: SlotGroups, width: int) -> tuple[int, int]:
+    """Return the most control instructions, and the most idle windows, that any qubit has."""
+    control, windows = np.zeros((2, width), int)
+    for op, count in plain.items():
+        control[list(op.qubits)] += count * _CONTROL.get(op.name, 5)
+        windows[list(op.qubits)] += count * (len(op.qubits) > 1 or op.name == "barrier")
+    for sequence, slots in members:
+        each = sum(_CONTROL.get(name, 5) for name, _ in sequence)
+        control += each * np.bincount(np.array([s.qubit for s in slots], int), minlength=width)
+    return int(control.max()) + _CONTROL["measure"], int(windows.max()) + 2
+
+
+def _seconds(twirled: TwirledCircuit, members: SlotGroups) -> float:
+    """Return how long the circuit takes, with its readout."""
+    durations = twirled.gates.durations
+    pulses: dict[Slot, int] = {}
+    for sequence, slots in members:
+        pulses |= dict.fromkeys(slots, sum(name not in VIRTUAL for name, _ in sequence))
+    clock = [0.0] * len(twirled.gates.wires)
+    pulse = [durations.pulse(qubit) for qubit in range(len(clock))]
+    for step in twirled.steps:
+        if isinstance(step, Op):
+            end = max(map(clock.__getitem__, step.qubits), default=0.0) + durations.of(step)
+            for qubit in step.qubits:
+                clock[qubit] = end
+        elif step in pulses:
+            clock[step.qubit] += pulses[step] * pulse[step.qubit]
+        else:
+            clock[step.qubit] += sum(map(durations.of, step.gates))
+    return max(clock) + max(map(durations.readout, twirled.measured), default=0.0)

@@ -1,1 +1,0 @@
-"""A plan's sampler PUBs, and the way back from their results."""

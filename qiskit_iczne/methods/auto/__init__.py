@@ -1,0 +1,1 @@
+"""The default method, ``method="auto"``. docs/method.md explains it. Start at method.py."""

@@ -1,0 +1,203 @@
+"""The default method's first round, which is planned from the errors that the device reports."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from ...arrays import evenly
+from ...calibration.skeleton import SKELETON, bare_layers
+from ...circuits.layers import stepped_qubits
+from ...circuits.prediction import ReportedNoise, start_paths, trace_paths
+from ...data import EXPECTATION, INVERTED, Budget, CircuitKey, Plan, Share
+from ...options import ICZNEOptions
+from ...passes.fold import realised_factor
+from ...planning.kinds import KINDS
+from ...planning.pub import Pub
+from ...planning.shots import Proposal
+from ..base import fold_error
+from . import constants
+from .allocation import Allocation, TypicalTerm, allocate, claims_without_folding, shots_of_circuits
+from .budget import has_room_for_skeleton
+from .echo import ECHO, CircuitProfile
+from .posterior import pools_sets
+
+
+def first_round(
+    pub: Pub,
+    budget: Budget,
+    asked: tuple[float, ...],
+    options: ICZNEOptions,
+    make_plan: Callable[[tuple[float, ...]], Plan],
+) -> Proposal:
+    """Predict a PUB's decay, and choose by it whatever the user has not.
+
+    `asked` are the user's noise factors, or else the paper's. `make_plan` gives the plan that
+    runs all circuits at some factors.
+    """
+    if not pub.steps or not pub.num_sets:
+        inverted = () if pub.circuit.dynamic else (INVERTED,)
+        plan = replace(make_plan(asked), circuits=(EXPECTATION, *inverted), paired=False)
+        return Proposal(pub, plan, budget, partial(claims_without_folding, plan))
+    noise = ReportedNoise(pub.circuit.gates, pub.qubits[-1] + 1)
+    rates, profile = _predict(pub, noise)
+    shots = max(budget.rows.values()) * budget.shots_per_twirl
+    with_skeleton = has_room_for_skeleton(pub, asked, options)
+    circuits = [EXPECTATION]
+    if not pub.circuit.dynamic:  # A dynamic circuit has no inverse.
+        circuits += [INVERTED] * (not with_skeleton or _p0_within_reach(pub, noise, shots))
+        circuits += [ECHO] * with_skeleton
+
+    observables, sets = pub.observables, pub.num_sets
+    single = profile.clifford and options.readout != "none" and bool(observables.is_pauli.all())
+    uncertainty = (
+        constants.REPORTED_UNCERTAINTY if noise.reported else constants.GUESSED_UNCERTAINTY
+    )
+    # The terms that decay fastest have the largest errors, so they count most.
+    likely = np.quantile(rates, [0.5, 0.7, 0.9]) * [1 / uncertainty, 1, uncertainty]
+    sharing = sets if with_skeleton else 1
+    witnesses = min(len(pub.qubits), constants.SKELETON_QUBITS)
+    term = TypicalTerm(
+        value=1.0 if single else constants.TYPICAL_VALUE,
+        rates=tuple(map(_rounded, likely)),
+        single=single,
+        terms=min(len(observables.terms), constants.INDEPENDENT_TERMS),
+        shot_variance=observables.num_bases,
+        skeleton_information=constants.SKELETON_INFORMATION * witnesses * sharing,
+        profile=profile if ECHO in circuits else None,
+        sets=sets if pools_sets(sets, len(observables.terms)) else 1,
+        sharing=sharing,
+    )
+    choices = _choices(pub, profile, noise, options) if options.noise_factors == "auto" else [asked]
+    allocations = [_allocate(term, choice, shots) for choice in choices]
+    margin = constants.AS_GOOD_IF_LARGE if pub.steps > constants.LARGE else constants.AS_GOOD
+    enough = margin * min(each.variance for each in allocations)
+    best = next(each for each in allocations if each.variance <= enough)
+
+    plan = make_plan(best.factors)
+    calibrations = dict(plan.calibrations)
+    if with_skeleton:
+        top = np.average(np.maximum(best.factors[1:], 3), weights=best.shots.by_factor[1:])
+        likely_top = float(top * uncertainty / constants.REPORTED_UNCERTAINTY)
+        calibrations[SKELETON] = Share(_skeleton_window(pub, noise, likely_top))
+    plan = replace(
+        plan, details=asdict(profile), circuits=tuple(circuits), calibrations=calibrations
+    )
+    plan = replace(plan, fold_errors=fold_errors(pub, best.factors, profile), paired=False)
+    return Proposal(pub, plan, budget, partial(_claims, term, plan, budget))
+
+
+def _claims(
+    term: TypicalTerm, plan: Plan, budget: Budget, bases: Mapping[int, float], sharing: int
+) -> dict[CircuitKey, float]:
+    """Return each circuit's claim on a set's shots, if `sharing` sets pay for the skeleton."""
+    information = term.skeleton_information / term.sharing * sharing
+    term = replace(
+        term, shot_variance=len(bases), skeleton_information=information, sharing=sharing
+    )
+    shots = budget.rows[len(bases)] * budget.shots_per_twirl
+    return shots_of_circuits(_allocate(term, plan.noise_factors, shots), plan, bases)
+
+
+def _predict(pub: Pub, noise: ReportedNoise) -> tuple[np.ndarray, CircuitProfile]:
+    """Return the rates of some terms, and the profile. The middle parameter set stands for all."""
+    terms, bindings = pub.observables.terms, pub.bindings
+    followed = terms[evenly(len(terms), constants.PREDICTED_TERMS)]
+    paulis = start_paths(followed, pub.qubits, noise, constants.PATHS)
+    paths = trace_paths(pub.circuit.layers, paulis, noise, bindings, len(bindings.values) // 2)
+    # A term's rate k is the one for which its echo would return with exp(-2k).
+    echoes = np.exp(-2 * paths.decays.sum(axis=0)).reshape(-1, constants.PATHS).mean(axis=1)
+    rates = np.clip(-np.log(echoes + 1e-300) / 2, 1e-3, 5)
+    by_layer = paths.decays.sum(axis=1) + 1e-12
+    fixed = not bindings.values.size and not pub.circuit.dynamic
+    return rates, CircuitProfile(
+        rate=_rounded(np.median(rates)),
+        clifford=paths.clifford and pub.form.twirl and fixed,
+        depth=len(bare_layers(pub.circuit)),
+        late_start=_rounded(paths.late_start),
+        largest_layer=_rounded(by_layer.max() / by_layer.sum()),
+    )
+
+
+def _rounded(number: float) -> float:
+    """Round to two digits. A prediction has no more, and like circuits then share an allocation."""
+    return float(f"{number:.2g}")
+
+
+@lru_cache(maxsize=256)
+def _allocate(term: TypicalTerm, factors: tuple[float, ...], shots: int) -> Allocation:
+    return allocate(term, factors, [shots])[0]
+
+
+def candidate_factors(
+    steps: int, profile: CircuitProfile, options: ICZNEOptions
+) -> list[tuple[float, ...]]:
+    """Return the `constants.CANDIDATES` that suit a circuit and keep within the limits."""
+    limits, fitting = options.limits, []
+    for factors in constants.CANDIDATES:
+        whole = all(factor % 2 == 1 for factor in factors)
+        within = factors[-1] <= limits.noise_factor and 3 * steps * sum(factors) <= limits.gates
+        if within and (whole or profile.largest_layer <= constants.EVEN_LAYERS):
+            fitting.append(tuple(realised_factor(steps, factor) for factor in factors))
+    return fitting or [(1.0, 3.0)]
+
+
+def _choices(
+    pub: Pub, profile: CircuitProfile, noise: ReportedNoise, options: ICZNEOptions
+) -> list[tuple[float, ...]]:
+    """Return the sets of factors for a first round, the preferred ones first."""
+    choices = candidate_factors(pub.steps, profile, options)
+    if not noise.reported:  # The widest factors pay only if the noise is known to be weak.
+        choices = [choice for choice in choices if choice[-1] <= 5] or choices
+    top = max(choice[-1] for choice in choices)
+    pairs = [pair for pair in constants.PAIRS if pub.steps > constants.LARGE and pair[1] <= top]
+    return [*pairs, *choices]
+
+
+def fold_errors(
+    pub: Pub, factors: Sequence[float], profile: CircuitProfile | None
+) -> tuple[float, ...]:
+    """Return each factor's `fold_error`, and more if the factor has several variants.
+
+    Variants that differ much in noise decay more slowly, together, than their mean noise would.
+    """
+    mixing = profile.rate * profile.largest_layer**2 / 2 if profile else 0
+    several = (KINDS[EXPECTATION].variants(pub, factor) > 1 for factor in factors)
+    return tuple(
+        math.hypot(fold_error(pub, f), mixing * mixed)
+        for f, mixed in zip(factors, several, strict=True)
+    )
+
+
+def _skeleton_window(pub: Pub, noise: ReportedNoise, factor: float) -> tuple[int, int]:
+    """Return a stretch of layers that is deep enough to read `factor`, and has the most pairs."""
+    layers = bare_layers(pub.circuit)
+    used = np.array(stepped_qubits(pub.circuit.layers))
+    chosen = used[evenly(len(used), constants.PREDICTED_TERMS)]
+    paulis = np.zeros((len(noise.slots), 3 * len(chosen)), int)
+    paulis[np.repeat(chosen, 3), np.arange(paulis.shape[1])] = [1, 2, 3] * len(chosen)
+    backwards = layers[: constants.MAX_SKELETON_LAYERS][::-1]
+    decays = trace_paths(backwards, paulis, noise, pub.bindings, 0).decays
+    left = np.exp(-2 * factor * np.cumsum(decays, axis=0)).mean(axis=1)
+    deep_enough = int((left > np.exp(-constants.SKELETON_DECAY)).sum())
+    affordable = constants.MAX_SKELETON_GATES * len(layers) // pub.steps
+    length = min(max(min(deep_enough, affordable), 2), len(layers))
+
+    def pairs(start: int) -> int:
+        return len(
+            {step.qubits for layer in layers[start : start + length] for step in layer.steps}
+        )
+
+    start = max(evenly(len(layers) - length + 1, constants.PREDICTED_TERMS).tolist(), key=pairs)
+    return start, start + length
+
+
+def _p0_within_reach(pub: Pub, noise: ReportedNoise, shots: int) -> bool:
+    """Tell whether the inverted circuit may return all zeros once, if the device has a good day."""
+    steps = [step for layer in pub.circuit.layers for step in layer.steps]
+    errors = sum(noise.of(step)[0] for step in steps)
+    errors += 0.75 * noise.slots[[qubit for step in steps for qubit in step.qubits]].sum()
+    reach = np.log(50 + constants.INVERTED_SHARE * shots)
+    return not noise.reported or bool(2 * errors / constants.REPORTED_UNCERTAINTY < reach)

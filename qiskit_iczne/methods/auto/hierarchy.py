@@ -1,0 +1,119 @@
+"""What the members of a pool have in common, and how they inform each other.
+
+A pool is normally the terms of one parameter set. In a long sweep it is one term in all parameter
+sets instead, because those are more alike. Each member has a grid of rates and of *models*, where a
+model is a bend together with a size of the other decays. The pool has one model, and one *choice*:
+an offset that is common to all rates, together with how far each rate may stray from it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import constants
+from .echo import RatePrior
+from .model import log_student, normalized, widening_grid
+
+#: The common offsets that are tried, in units of their prior width.
+_COMMON = widening_grid(1.0, 8.0, 19)
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """The values that a pool chooses among.
+
+    Attributes:
+        bends: Those of `constants.BENDS` that are tried.
+        sizes: Multiples of `constants.OTHERS`, one of them 1, each with its prior chance.
+        spreads: Multiples of `constants.OWN_RATE_WIDTH`, all equally likely.
+    """
+
+    bends: tuple[float, ...]
+    sizes: dict[float, float]
+    spreads: tuple[float, ...]
+
+    @classmethod
+    def of(cls, prior: RatePrior, *, of_sets: bool) -> Hierarchy:
+        """Return the values for a pool of terms, or if `of_sets` for a pool of parameter sets."""
+        if prior.single.all():
+            return cls(constants.BENDS[:1], {1.0: 1.0}, (1.0,))
+        large = {constants.LARGE_OTHERS: constants.LARGE_CHANCE}
+        if of_sets:
+            return cls(constants.BENDS, constants.OTHERS_SIZES | large, constants.RATE_SPREADS)
+        # That all terms of a set are such outliers is as rare as that two are.
+        return cls(
+            constants.BENDS, {1.0: 1.0, constants.LARGE_OTHERS: constants.LARGE_CHANCE**2}, (1.0,)
+        )
+
+    @property
+    def own_model(self) -> np.ndarray:
+        """The chance of a member's model (columns), given the pool's (rows)."""
+        chances = {1.0: constants.OUTLIER_CHANCE, constants.LARGE_OTHERS: constants.LARGE_CHANCE}
+        outliers = np.array([chances.get(size, 0.0) for size in self.sizes])
+        sizes = (1 - outliers.sum()) * np.eye(len(outliers)) + outliers
+        return np.kron(np.eye(len(self.bends)), sizes)
+
+    @property
+    def log_prior(self) -> np.ndarray:
+        """The log prior of the pool, shape (models, choices)."""
+        offsets = log_student(_COMMON) + np.log(np.gradient(_COMMON))
+        sizes = np.tile(np.log([*self.sizes.values()]), len(self.bends))
+        return sizes[:, None] + np.tile(offsets, len(self.spreads))
+
+    def rate_chances(self, offsets: np.ndarray, prior: RatePrior) -> np.ndarray:
+        """Return the prior of each term's steps in ln k, shape (terms, rates, choices).
+
+        Heavy tails leave each rate free to differ from the rest.
+        """
+        steps = np.gradient(offsets, axis=1)
+        common = prior.common_width[:, None] * _COMMON
+        # No width may be finer than the grids can show.
+        coarseness = steps.min(axis=1)[:, None] ** 2 + 2 * np.gradient(common, axis=1) ** 2
+        chances = []
+        for spread in self.spreads:
+            own = prior.own_width**2 + (spread**2 - 1) * constants.OWN_RATE_WIDTH**2 * ~prior.single
+            widths = np.sqrt(own[:, None] + coarseness / 6)[:, None]
+            density = log_student((offsets[..., None] - common[:, None]) / widths)
+            chances.append(normalized(density + np.log(steps[..., None] / widths), axis=1))
+        return np.concatenate(chances, axis=-1)
+
+
+class Evidence:
+    """What the values of one parameter set's terms say of the pool's model and choice.
+
+    Args:
+        hierarchy: The models and choices.
+        log_likelihood: Shape (terms, bends, sizes, rates).
+        offsets: Shape (terms, rates): the grid of ln k, from the centre of its prior.
+        prior: The prior on the rates.
+
+    Attributes:
+        log: The log evidence, shape (terms, models, choices).
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        log_likelihood: np.ndarray,
+        offsets: np.ndarray,
+        prior: RatePrior,
+    ) -> None:
+        self._hierarchy = hierarchy
+        self._rates = hierarchy.rate_chances(offsets, prior)
+        self._shape = log_likelihood.shape
+        by_model = log_likelihood.reshape(len(offsets), -1, offsets.shape[1])
+        self._likelihood = np.exp(by_model - by_model.max(axis=(1, 2), keepdims=True))
+        self._evidence = hierarchy.own_model @ self._likelihood @ self._rates + 1e-300
+        self.log = np.log(self._evidence)
+
+    def of_all_terms(self) -> np.ndarray:
+        """Return the terms' evidence together. They share shots, so many count as fewer."""
+        return min(1, constants.INDEPENDENT_TERMS / len(self.log)) * self.log.sum(axis=0)
+
+    def chances(self, pool: np.ndarray) -> np.ndarray:
+        """Return each term's posterior over its grid, given the summed `log` of its pool."""
+        shared = normalized(self._hierarchy.log_prior + pool, axis=(-2, -1))
+        weights = self._hierarchy.own_model.T @ (shared / self._evidence)
+        return (self._likelihood * (weights @ self._rates.mT)).reshape(self._shape)

@@ -1,0 +1,291 @@
+"""The default method's fit: the posterior of model.py, summed over a grid of rates and models.
+
+At each point of the grid the model is a Gaussian process, whose posterior is a linear solve. Arrays
+have the axes (terms, bends, sizes, rates, factors), with length 1 where they do not vary.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from ...analysis.fit import Fit, mean_of_factors, place_on_axis
+from ...analysis.values import NoisyValues, ValuesByFactor
+from ...calibration.skeleton import SKELETON
+from ...planning.kinds import KINDS
+from . import constants
+from .echo import ECHO, RatePrior, pooled_echo, profile_of, rate_prior, read_echo
+from .hierarchy import Evidence, Hierarchy
+from .levels import noise_levels
+from .model import Curve, GaussianProcess, Prediction, outer, widening_grid
+
+#: The grid of each term's ln k reaches `_REACH` from the centre of its prior, in `_POINTS` points.
+_REACH = 4.0
+_POINTS = 45
+_MAX_RATE = 20.0
+#: A noise level: one for all terms, or an array with that of each.
+Level = float | np.ndarray
+
+
+def noise_probes(noisy: NoisyValues) -> list[ValuesByFactor]:
+    """Return the values of the circuits that measure the noise. Without noise, all are 1."""
+    skeleton = noisy.estimates[SKELETON].by_kind if SKELETON in noisy.estimates else {}
+    return [
+        values
+        for kind, values in (noisy.readings.by_kind | skeleton).items()
+        if KINDS[kind].returns_to_zero
+    ]
+
+
+def fit_default(noisy: NoisyValues) -> Fit:
+    """Return one parameter set's mitigated values, with the flags of the decay model."""
+    if not all(np.allclose(probe.values, 1, rtol=0, atol=1e-6) for probe in noise_probes(noisy)):
+        return DecayFit(noisy).extrapolate()
+    # No bit ever flipped. The bar still allows for a decay too slow to have shown.
+    fit = mean_of_factors(noisy)
+    observables = noisy.observables
+    signal = noisy.terms.values[0] - observables.mixed_values
+    unseen = observables.coefficients @ (
+        signal * rate_prior(noisy, 0.0).rate * noisy.factors.mean()
+    )
+    return replace(fit, variances=fit.variances + unseen**2)
+
+
+class Pooled(NamedTuple):
+    """What all the parameter sets of a sweep say of each term.
+
+    Attributes:
+        echo: The `pooled_echo` of each term, or None if no echo ran.
+        evidence: The sum of the sets' `Evidence.log`, once that is known.
+    """
+
+    echo: tuple[np.ndarray, np.ndarray] | None
+    evidence: np.ndarray | None = None
+
+
+def pools_sets(sets: int, terms: int) -> bool:
+    """Tell whether a term learns more from its other sets than from its set's other terms."""
+    return sets > np.clip(terms, constants.FEWEST_SETS - 1, constants.INDEPENDENT_TERMS)
+
+
+def pool_sets(sets: list[NoisyValues]) -> list[NoisyValues]:
+    """Return parameter sets of the same terms, each with what all of them say together."""
+    first, profile = sets[0], profile_of(sets[0].plan)
+    if profile is None or not noise_probes(first) or not pools_sets(len(sets), len(first.cones)):
+        return sets
+    echo = None
+    if first.plan.runs(ECHO):
+        echo = pooled_echo(*np.stack([read_echo(each, profile.rate) for each in sets], axis=1))
+    evidence = sum(DecayGrid(replace(each, pooled=Pooled(echo))).evidence.log for each in sets)
+    if not np.isfinite(evidence).all():
+        raise FloatingPointError("A set's likelihood is not finite.")
+    return [replace(each, pooled=Pooled(echo, np.asarray(evidence))) for each in sets]
+
+
+def term_covariances(noisy: NoisyValues) -> np.ndarray:
+    """Return the covariance of each term's measured values, shape (terms, factors, factors).
+
+    A few twirls show a variance poorly, and weights that followed it would add noise to the fit.
+    So each factor's variance, in units of plain shot noise, is drawn towards that of all factors.
+    """
+    errors, shots = np.swapaxes(noisy.terms.errors, 0, 1), noisy.terms.shots.T
+    calibration = noisy.layout.calibration_variance(errors)
+    values = noisy.terms.values.T
+    as_pauli = np.where(noisy.observables.is_pauli[:, None], values, 2 * values - 1)
+    certainty = np.minimum(as_pauli**2, 1) * (shots / (shots + 2)) ** 2
+    plain = (1 + constants.SHOT_NOISE_FLOOR - certainty) / shots
+    excess = (noisy.layout.variance(errors) - calibration) / plain
+    twirls = shots / noisy.plan.shots_per_twirl
+    usual = np.average(excess, axis=1, weights=twirls, keepdims=True)
+    excess += (usual - excess) * constants.STEADY_TWIRLS / (twirls + constants.STEADY_TWIRLS)
+    covariances = noisy.layout.circuit_covariance(errors)
+    diagonal = np.arange(shots.shape[1])
+    covariances[:, diagonal, diagonal] = plain * excess + calibration
+    return covariances
+
+
+def _over_grid(by_term: np.ndarray) -> np.ndarray:
+    """Insert the grid's three axes after that of the terms."""
+    return by_term[:, None, None, None]
+
+
+def weighted_amplitude(
+    shape: np.ndarray, values: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the α for which α·`shape` fits independent values best, and 1 / its variance."""
+    information = (shape**2 / variances).sum(axis=-1) + constants.VALUE_WIDTH**-2
+    return (shape * values / variances).sum(axis=-1) / information, information
+
+
+def _log_in_range(noiseless: Prediction, single: np.ndarray) -> np.ndarray:
+    """Return the log chance that noiseless values on the grid lie inside their range."""
+    margin = np.where(single, constants.CLIFFORD_RANGE_MARGIN, constants.RANGE_MARGIN)
+    room = 1 + _over_grid(margin) - np.abs(noiseless.mean)
+    return log_ndtr(room / np.sqrt(noiseless.variance))
+
+
+def _grid_of_curves(prior: RatePrior, hierarchy: Hierarchy, offsets: np.ndarray) -> Curve:
+    """Return the curve at each point of the grid, with a value of 1."""
+    rates = np.minimum(prior.rate[:, None] * np.exp(offsets), _MAX_RATE)
+    return Curve(
+        value=np.ones(1),
+        rate=rates[:, None, None, :, None],
+        bend=np.array(hierarchy.bends)[:, None, None, None],
+        single=_over_grid(prior.single[:, None]),
+        size=np.array([*hierarchy.sizes])[:, None, None],
+    )
+
+
+class DecayGrid:
+    """One parameter set's likelihood at each point of the grid.
+
+    Attributes:
+        levels: The noise level of each factor.
+        prior: The prior on the rates.
+        evidence: What the set says of all that its pool has in common.
+    """
+
+    def __init__(self, noisy: NoisyValues) -> None:
+        self._noisy = noisy
+        self.levels = levels = noise_levels(noisy)
+        self.prior = prior = rate_prior(noisy, levels.miss)
+        hierarchy = Hierarchy.of(prior, of_sets=noisy.pooled is not None)
+        width = np.hypot(prior.common_width, prior.own_width)
+        self._offsets = widening_grid(width, _REACH, _POINTS)
+        # Each rate of the grid stands for its neighbourhood, in which the curve is linear in ln k.
+        self._cell = np.gradient(self._offsets, axis=1)[:, None, None, :, None] / 2
+
+        signal = _over_grid((noisy.terms.values - noisy.observables.mixed_values).T)
+        at = _over_grid(levels.mean)
+        self._covariances = term_covariances(noisy)
+        shot_noise = _over_grid(self._covariances)
+        curve = _grid_of_curves(prior, hierarchy, self._offsets)
+        estimate, information = weighted_amplitude(
+            curve.shape(at), signal, np.diagonal(shot_noise, 0, -2, -1)
+        )
+        self._curve = replace(curve, value=np.clip(estimate, -1, 1)[..., None])
+        self._slopes = self._curve.fall(at)
+
+        # An error in a noise level moves the value along the curve.
+        noise = shot_noise + outer(self._slopes) * _over_grid(levels.covariance)
+        self._process = GaussianProcess(self._covariance(at) + noise, signal)
+        self._at_zero = self._on_grid(0.0)
+        # Jeffreys' prior on α. Without it, any value near zero would speak for a fast decay.
+        log_prior = np.log(information) / 2 + _log_in_range(self._at_zero, prior.single)
+        log_likelihood = self._process.log_likelihood() + log_prior
+        self.evidence = Evidence(hierarchy, log_likelihood, self._offsets, prior)
+
+    def _covariance(self, levels: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        within_cell = self._cell * levels * self._curve.fall(levels)
+        return self._curve.covariance(levels, rows) + outer(within_cell, rows)
+
+    def _on_grid(self, level: Level) -> Prediction:
+        levels = _over_grid(np.insert(self.levels.mean, 0, level, axis=1))
+        row = self._covariance(levels, slice(1))[..., 0, :]
+        return self._process.predict(prior_variance=row[..., 0], with_data=row[..., 1:])
+
+
+class DecayFit(DecayGrid):
+    """The fitted curves of one parameter set.
+
+    Attributes:
+        rates: Shape (terms,): each term's posterior mean of k.
+        rate_deviations: Shape (terms,): the posterior deviation of its ln k.
+        noiseless: The terms at level 0, measured from their values in the fully mixed state.
+    """
+
+    def __init__(self, noisy: NoisyValues) -> None:
+        super().__init__(noisy)
+        pooled = noisy.pooled.evidence if noisy.pooled else None
+        self._chances = self.evidence.chances(
+            self.evidence.of_all_terms() if pooled is None else pooled
+        )
+        by_rate = self._chances.sum(axis=(1, 2))
+        offsets = self._offsets
+        self.rates = self._average(self._curve.rate[..., 0])
+        apart = offsets - (by_rate * offsets).sum(axis=1, keepdims=True)
+        self.rate_deviations = np.sqrt((by_rate * apart**2).sum(axis=1))
+        self.noiseless = self._posterior(0.0, self._at_zero)
+
+    def _unseen_share(self) -> np.ndarray | float:
+        """Return the relative error of k that no number of parameter sets can reduce.
+
+        Pooled sets have one skeleton between them, whose error would otherwise seem to average out.
+        """
+        if self._noisy.pooled is None:
+            return constants.ASYMMETRY
+        top = self.levels.mean[:, -1]
+        variance = self.levels.covariance[:, -1, -1]
+        return np.sqrt(constants.ASYMMETRY**2 + variance / (top - self.levels.mean[:, 0]) ** 2)
+
+    def _average(self, on_grid: np.ndarray) -> np.ndarray:
+        return np.einsum("tbsr,tbsr...->t...", self._chances, on_grid)
+
+    def _posterior(self, level: Level, on_grid: Prediction) -> Prediction:
+        mean = self._average(on_grid.mean)
+        apart = on_grid.mean - _over_grid(mean)
+        # A change in the data moves each point's value, and also the chances of the points.
+        weights = self._average(on_grid.gain - apart[..., None] * self._process.residuals)
+        unseen = self._unseen_share() * self.rates * mean * np.maximum(1 - level, 0)
+        return Prediction(mean, self._average(on_grid.variance + apart**2) + unseen**2, weights)
+
+    def at(self, level: Level) -> Fit:
+        """Return the observables at a noise level; 0 is the mitigated value."""
+        terms = self._posterior(level, self._on_grid(level)) if np.any(level) else self.noiseless
+        observables = self._noisy.observables
+        values = observables.coefficients @ (terms.mean + observables.mixed_values)
+        return Fit(values, self._variances(terms), {})
+
+    def errors(self, terms: Prediction) -> np.ndarray:
+        """Return the errors that sampling leaves in the observables; see `ErrorLayout`."""
+        by_term = np.einsum("tf,ftc->tc", terms.gain, self._noisy.terms.errors)
+        return self._noisy.observables.coefficients @ by_term
+
+    def _variances(self, terms: Prediction) -> np.ndarray:
+        """Add the terms' variances up into those of the observables.
+
+        The errors of sampling and of the noise levels have known covariances between terms. The
+        rest of a term's variance is the model's, of which terms of the same sign share a part.
+        """
+        noisy, coefficients = self._noisy, self._noisy.observables.coefficients
+        jitter = 1e-14 * np.eye(len(noisy.factors))
+        roots = np.linalg.cholesky(self.levels.covariance + jitter)
+        shifts = np.einsum("tf,tfc->tc", terms.gain * self._average(self._slopes), roots)
+        sampling = (outer(terms.gain) * self._covariances).sum(axis=(1, 2))
+        model = np.maximum(terms.variance - sampling - (shifts**2).sum(axis=1), 0)
+        sign = terms.mean / np.hypot(terms.mean, constants.OTHERS)
+        shared = sign * np.sqrt(constants.SHARED_ERROR * model)
+        return (
+            noisy.layout.variance(self.errors(terms))
+            + ((coefficients @ np.column_stack([shifts, shared])) ** 2).sum(axis=1)
+            + coefficients.power(2) @ (model - shared**2)
+        )
+
+    def extrapolate(self) -> Fit:
+        """Return the mitigated values, with their flags."""
+        fit = self.at(0.0)
+        observables = self._noisy.observables
+        sizes = abs(observables.coefficients)
+        stds = np.sqrt(self.noiseless.variance)
+        noticeable = np.minimum(np.sqrt(fit.variances), 0.1 * sizes.sum(axis=1))
+
+        def matter(terms: np.ndarray) -> np.ndarray:
+            """Tell where these terms are more than a small part of an observable."""
+            return sizes @ terms > noticeable
+
+        ranges = np.where(observables.mixed_values > 0, 1, 2)
+        decayed = np.exp(-self.rates * self.levels.mean[:, 0]) < constants.SIGNAL_KEPT
+        lost = matter(decayed & (stds > constants.LOST * ranges))
+        vague = np.sqrt(fit.variances) > constants.LOST * (sizes @ ranges)
+        misfit = self._average(self._process.misfit) > constants.CONTRADICTION
+        flags = {
+            "signal_lost": lost,
+            "too_few_shots": vague & ~lost,
+            "not_amplified": matter(self.levels.flat),
+            "contradiction": matter(misfit | self.levels.runaway),
+        }
+        return replace(fit, flags=flags, curve=self._at_factor)
+
+    def _at_factor(self, factor: float) -> Fit:
+        return self.at(place_on_axis(factor, self._noisy.factors, self.levels.mean))

@@ -1,0 +1,304 @@
+"""What a method is. Its defaults are the paper's: fold single gates, and share shots equally."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, ClassVar, cast
+
+import numpy as np
+
+from ..analysis.fit import (
+    Fit,
+    NoiseCurve,
+    mean_of_factors,
+    with_common_flags,
+    with_events,
+    with_flags,
+)
+from ..analysis.samples import PubSamples
+from ..analysis.values import ErrorLayout, NoisyValues, ValuesByFactor
+from ..calibration.readout import READOUT
+from ..circuits.prediction import ReportedNoise, predict_mid_circuit_errors
+from ..data import (
+    EXPECTATION,
+    INVERTED,
+    Budget,
+    CircuitForm,
+    CircuitKey,
+    MidCircuitErrors,
+    Plan,
+    Rows,
+    Share,
+)
+from ..options import ICZNEOptions
+from ..options.own import EXTRAPOLATES
+from ..passes.fold import count_folds, realised_factor
+from ..planning.checks import check_limit, for_each_pub, plain_json
+from ..planning.costs import JobRules
+from ..planning.kinds import KINDS, Calibration, list_circuits
+from ..planning.pub import Pub
+from ..planning.shots import Proposal, check_spending, equal_twirls, make_budget, plain_spending
+from ..readout_errors import choose_readout
+from .circuits import ExpectationCircuit
+
+#: Every method, by the value of the option ``method`` that chooses it.
+METHODS: dict[str, Method] = {}
+#: The measured noise at each factor, its errors, the noise that ZNE assumes, and the axis label.
+NoiseScaling = tuple[np.ndarray, np.ndarray, np.ndarray, str]
+PAPER_FACTORS = (1.0, 3.0, 5.0)
+#: How much an observable's sensitivity differs between successive gates of a pair, relatively.
+_GATE_VARIATION = 0.2
+
+
+class Method(ABC):
+    """A way to get mitigated values. Defining a subclass with a `name` makes it a choice.
+
+    A method answers four questions:
+
+    1. Which circuits do I need? See `circuits`, `calibrations` and `form`.
+    2. How many shots does each get? See `budgets` and `propose`.
+    3. Do I want another round? See `next_round`, which is asked if a budget has a cap.
+    4. What is the fit? See `fit`, which alone has no default.
+
+    Attributes:
+        name: The value of the option ``method``.
+        circuits: The numbers of the kinds of circuit that each parameter set may run.
+        calibrations: The numbers of the calibrations that it may use.
+        least_factors: The fewest noise factors that it can fit. It is 1 if it does not extrapolate.
+        title: The title of its plot.
+        axis_label: What the horizontal axis of that plot shows.
+    """
+
+    name: ClassVar[str]
+    circuits: ClassVar[tuple[int, ...]] = (ExpectationCircuit.number,)
+    calibrations: ClassVar[tuple[int, ...]] = (READOUT,)
+    least_factors: ClassVar[int] = 2
+    title: ClassVar[str] = ""
+    axis_label: ClassVar[str] = ""
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            METHODS[cls.name] = cls()
+            EXTRAPOLATES[cls.name] = cls.least_factors > 1
+
+    # Circuits and shots.
+
+    def form(self, options: ICZNEOptions) -> CircuitForm:
+        """Return the settings of the passes, or raise `ValueError` if the options do not suit."""
+        if options.adaptive:
+            raise ValueError(
+                f"adaptive=True steers the default method, not method={self.name!r}. Use "
+                "method='auto'; job.reanalyze can fit the same samples by another method."
+            )
+        return CircuitForm(
+            layers=False,
+            uniform=False,
+            twirl=options.twirl,
+            neighbors=options.twirl and options.twirl_neighbors,
+            keep_padding=not options.twirl,  # Untwirled copies are the circuit itself.
+            seed=options.seed or 0,
+        )
+
+    def reuse_seconds(self, options: ICZNEOptions) -> float:
+        """Return for how long its calibrations are reused by later calls."""
+        return 0
+
+    def noise_factors(self, pub: Pub, options: ICZNEOptions) -> tuple[tuple[float, ...], list[str]]:
+        """Return the user's factors or the paper's, as folding reaches them, and any warning."""
+        if pub.steps == 0:
+            return (1.0,), []
+        asked = PAPER_FACTORS if options.noise_factors == "auto" else options.noise_factors
+        factors = tuple(sorted({realised_factor(pub.steps, factor) for factor in asked}))
+        text = (
+            f"With {pub.steps} two-qubit gates, noise_factors={asked} round to the same circuits: "
+            f"only {factors} are distinct. Space them at least {2 / pub.steps:.3g} apart."
+        )
+        if len(factors) == 1:
+            raise ValueError(text)
+        return factors, [text] * (len(factors) < len(asked))
+
+    def budgets(self, pubs: Sequence[Pub], options: ICZNEOptions, rules: JobRules) -> list[Budget]:
+        """Return each PUB's budget. Every circuit gets N shots."""
+        return for_each_pub(lambda pub: self._equal_budget(pub, options), pubs)
+
+    def _equal_budget(self, pub: Pub, options: ICZNEOptions) -> Budget:
+        counts = count_circuits(pub, self.circuits, self.noise_factors(pub, options)[0])
+        most = max(counts.values())
+        spending = plain_spending(pub.precision, options, units=most, circuits=most)
+        check_spending(spending, options, most)
+        twirls, each = equal_twirls(spending._replace(total=most * spending.shots), options, most)
+        return make_budget(spending, each, {bases: twirls * n for bases, n in counts.items()})
+
+    def propose(self, pub: Pub, budget: Budget, seed: int, options: ICZNEOptions) -> Proposal:
+        """Return a PUB's plan, and each circuit's claim on its budget. All claims are equal."""
+        factors = self.noise_factors(pub, options)[0]
+        plan = self.plan(pub, budget, seed, options, factors)
+
+        def claims(bases: Mapping[int, float], sharing: int) -> dict[CircuitKey, float]:
+            return dict.fromkeys(list_circuits(plan.circuits, factors, list(bases)), 1.0)
+
+        return Proposal(pub, plan, budget, claims)
+
+    def plan(
+        self, pub: Pub, budget: Budget, seed: int, options: ICZNEOptions, factors: tuple[float, ...]
+    ) -> Plan:
+        """Return the plan that runs all its circuits at these factors, and check it."""
+        copies = sum(factors) * (3 if INVERTED in self.circuits else 1)
+        check_limit(
+            round(pub.steps * copies), "gates", "two-qubit gates in its folded circuits", options
+        )
+        setups = {n: cast(Calibration, KINDS[n]).setup(pub, options) for n in self.calibrations}
+        points = options.extrapolated_noise_factors
+        named = options.runtime_options.get("resilience.zne.extrapolator")
+        plan = Plan(
+            method=self.name,
+            details={},
+            form=pub.form,
+            circuits=self.circuits,
+            calibrations={n: Share(s) for n, s in setups.items() if s is not None and pub.num_sets},
+            qubits=pub.qubits,
+            noise_factors=factors,
+            fold_errors=tuple(fold_error(pub, factor) for factor in factors),
+            precision=budget.precision,
+            shots=budget.shots,
+            shots_per_twirl=budget.shots_per_twirl,
+            paired=True,
+            shot_cap=budget.cap,
+            seed=seed,
+            readout=choose_readout(options.readout, len(pub.qubits)),
+            drop_bursts=options.drop_bursts,
+            dynamic=pub.circuit.dynamic,
+            extrapolated_noise_factors=None if points == "auto" else points,
+            extrapolators=1 if isinstance(named, str | None) else len(named),
+            circuit_metadata=plain_json(pub.source.metadata),
+            observables=pub.observables,
+            light_cones=pub.light_cones,
+            set_of=pub.set_of,
+            observable_of=pub.observable_of,
+            mid_circuit=_mid_circuit_errors(pub) if self.least_factors > 1 else None,
+        )
+        self.check_can_fit(plan)
+        return plan
+
+    # Further rounds.
+
+    def next_round(
+        self, pub: Pub, samples: PubSamples, rounds: int, options: ICZNEOptions
+    ) -> tuple[Plan, list[Rows]]:
+        """Return a PUB's plan after `rounds` rounds, and the rows of the next. No rows end it."""
+        return samples.plan, []
+
+    # The fit.
+
+    def check_can_fit(self, plan: Plan) -> None:
+        """Raise `ValueError` unless it can fit the samples of a plan, which may be another's."""
+        ran, factors = METHODS[plan.method], plan.noise_factors
+        if self.least_factors > 1 and ran.least_factors == 1:
+            raise ValueError(
+                f"method={self.name!r} needs amplified circuits, and this run had ZNE off. "
+                "Run it again."
+            )
+        if INVERTED in self.circuits and INVERTED not in ran.circuits:
+            raise ValueError(
+                f"method={self.name!r} needs inverted circuits, and a run with method={ran.name!r} "
+                "has none. Run it again with this method."
+            )
+        if 1 < len(factors) < self.least_factors:
+            raise ValueError(
+                f"method={self.name!r} fits {self.least_factors} parameters, so it needs as many "
+                f"distinct noise_factors, not {factors}. Add one, or use method='auto'."
+            )
+
+    def check_saved(self, plan: Plan) -> None:
+        """Raise `ValueError` or `TypeError` if a plan from a file cannot be one of its own."""
+        if not {*plan.circuits} <= {*self.circuits} or not {*plan.calibrations} <= {
+            *self.calibrations
+        }:
+            raise ValueError("The plan has circuits that its method does not run.")
+
+    def pool(self, sets: list[NoisyValues]) -> list[NoisyValues]:
+        """Let sets of equal observables inform each other, through `NoisyValues.pooled`."""
+        return sets
+
+    @abstractmethod
+    def fit(self, noisy: NoisyValues) -> Fit:
+        """Return a parameter set's values at zero noise, from two or more noise factors."""
+
+    def mitigate(self, noisy: NoisyValues) -> Fit:
+        """Return the `fit`, with the flags and the mid-circuit error that every method has."""
+        folded = len(noisy.factors) > 1
+        fit = self.fit(noisy) if folded else mean_of_factors(noisy)
+        if noisy.event_losses is not None:
+            fit = with_events(fit, noisy)
+        if noisy.plan.shot_cap is not None:
+            fit = with_flags(fit, precision_not_reached=np.sqrt(fit.variances) > noisy.precisions)
+        witness = self.noise_witness(noisy) if folded else None
+        return with_common_flags(fit, noisy, self.unreadable(noisy), witness)
+
+    def unreadable(self, noisy: NoisyValues) -> np.ndarray:
+        """Tell which observables have a qubit in their light cone whose readout is faulty."""
+        return np.asarray(abs(noisy.observables.coefficients) @ (noisy.cones @ noisy.faulty) > 0)
+
+    def noise_witness(self, noisy: NoisyValues) -> tuple[ValuesByFactor, ErrorLayout] | None:
+        """Return the values that show how the noise grew, in which M3 must not be biased."""
+        return (noisy.inverted_bits, noisy.layout) if noisy.plan.runs(INVERTED) else None
+
+    # The result, and its plots.
+
+    def p0(self, noisy: NoisyValues) -> np.ndarray | None:
+        """Return the P0 that the result reports, if it reports one."""
+        return noisy.p0.values if noisy.plan.runs(INVERTED) else None
+
+    def own_fields(self, plan: Plan) -> dict[str, tuple[int, ...]]:
+        """Return the result's fields that not every method has, each with its further axes."""
+        curves = plan.extrapolators, len(plan.curve_factors)
+        return dict.fromkeys(("evs_extrapolated", "stds_extrapolated"), curves)
+
+    def resilience_metadata(self, plan: Plan) -> dict[str, Any]:
+        """Return what Runtime's plots read. Its versions differ in the name of the last entry."""
+        zne = {
+            "noise_factors": sorted(plan.noise_factors),
+            "extrapolated_noise_factors": list(plan.curve_factors),
+            "extrapolators": [f"iczne_{self.name}"] * plan.extrapolators,
+            "extrapolator": [f"iczne_{self.name}"] * plan.extrapolators,
+        }
+        return {"zne": zne}
+
+    def curve(self, noisy: NoisyValues) -> NoiseCurve:
+        """Return the fit along its own axis of noise, for `plot_extrapolation`."""
+        raise ValueError(f"method={self.name!r} has no fit to draw.")
+
+    def noise_scaling(self, noisy: NoisyValues, observable: int, grid: np.ndarray) -> NoiseScaling:
+        """Return what `plot_noise_scaling` draws, with the assumed noise at the factors `grid`."""
+        raise ValueError(f"method={self.name!r} has no fit to draw.")
+
+    def compared(self) -> tuple[str, str]:
+        """Return the two methods that `plot_comparison` draws for a run of this one."""
+        return "standard", self.name if INVERTED in self.circuits else "auto"
+
+
+def count_circuits(pub: Pub, kinds: Collection[int], factors: Sequence[float]) -> dict[int, int]:
+    """Return the circuits of a parameter set, for each number of bases that a set needs."""
+    numbers = {len(bases) for bases, _ in pub.sets_by_bases} or {1}
+    return {bases: len(list_circuits(kinds, factors, range(bases))) for bases in sorted(numbers)}
+
+
+def fold_error(pub: Pub, factor: float) -> float:
+    """Return the standard error of a factor at which some steps are folded more than others."""
+    if not pub.steps:
+        return 0.0
+    variants = KINDS[EXPECTATION].variants(pub, factor)
+    share = variants * count_folds(pub.steps, factor) % pub.steps / pub.steps
+    near = pub.steps * min(1, 4 / len(pub.qubits))  # The steps that a local term feels.
+    return float(2 * _GATE_VARIATION * np.sqrt(share * (1 - share) / near) / variants)
+
+
+def _mid_circuit_errors(pub: Pub) -> MidCircuitErrors | None:
+    circuit = pub.circuit
+    if not circuit.dynamic or not pub.num_sets:
+        return None
+    noise = ReportedNoise(circuit.gates, len(circuit.gates.wires))
+    return predict_mid_circuit_errors(
+        circuit.layers, pub.observables.terms, pub.qubits, noise, pub.bindings
+    )

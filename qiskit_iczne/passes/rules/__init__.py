@@ -1,1 +1,0 @@
-"""The gate rules that the passes and the estimator share."""

@@ -1,0 +1,118 @@
+"""The stage that builds circuits: a template for each kind, factor and variant that has rows."""
+
+import gc
+import threading
+from collections import Counter, OrderedDict
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import groupby
+from weakref import WeakValueDictionary
+
+from ..circuits.template import Template
+from ..circuits.template_circuit import TemplateCircuit
+from ..data import Plan, Rows, Share, TemplateKey
+from .kinds import KINDS, final_qubits
+from .pub import Pub
+
+Templates = dict[TemplateKey, Template]
+
+
+class TemplateCache:
+    """The templates of the latest circuits, so that a loop builds them once.
+
+    They are found by the circuit's content, so a circuit that was changed is built again.
+    """
+
+    MAX_CIRCUITS, MAX_INSTRUCTIONS = 32, 2_000_000
+
+    def __init__(self) -> None:
+        self._by_circuit: OrderedDict[Hashable, dict[Hashable, Template]] = OrderedDict()
+        self._known: WeakValueDictionary[Hashable, TemplateCircuit] = WeakValueDictionary()
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
+    def build(
+        self, keys: Iterable[TemplateKey], pubs: Sequence[Pub], plans: Sequence[Plan]
+    ) -> Templates:
+        """Return these templates, and run the passes for those that are not in the cache."""
+        templates = {}
+        for index, own in groupby(sorted(set(keys)), key=lambda key: key.pub):
+            pub, plan = pubs[index], plans[index]
+            cached = self._templates_of(pub, plan)
+            for key in own:
+                kind = KINDS[key.kind]
+                factor = kind.factors(plan.noise_factors)[key.factor]
+                name = key.kind, factor, key.variant, plan.calibrations.get(key.kind, Share()).setup
+                if name not in cached:
+                    with _without_garbage_collection():
+                        cached[name] = Template(
+                            kind.build(pub, plan, factor, key.variant), self._known
+                        )
+                templates[key] = cached[name]
+        self._trim()
+        return templates
+
+    def _templates_of(self, pub: Pub, plan: Plan) -> dict[Hashable, Template]:
+        circuit, gates = pub.circuit, pub.circuit.gates
+        content = {op: (op.signature, op.qubits, op.item.clbits) for op in set(circuit.ops)}
+        neighbors = tuple(frozenset(gates.coupled.get(qubit, ())) for qubit in plan.qubits)
+        device = len(gates.wires), frozenset(gates.names), neighbors, gates.registers
+        settings = plan.form, plan.qubits, final_qubits(plan), circuit.padding
+        key = tuple(map(content.__getitem__, circuit.ops)), device, settings
+        with self._lock:
+            self._by_circuit[key] = cached = self._by_circuit.pop(key, {})
+        return cached
+
+    def _trim(self) -> None:
+        """Forget the oldest circuits until the rest are within the bounds."""
+        with self._lock:
+            sizes = [
+                sum(len(template.built.circuit.data) for template in list(cached.values()))
+                for cached in self._by_circuit.values()
+            ]
+            total = sum(sizes)
+            for size in sizes:
+                if len(self._by_circuit) > self.MAX_CIRCUITS or total > self.MAX_INSTRUCTIONS:
+                    self._by_circuit.popitem(last=False)
+                    total -= size
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Pause the collector. Building makes many small objects and no cycles, so it gains nothing."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def template_keys(
+    rows: Mapping[int, Sequence[Rows]], pubs: Sequence[Pub], plans: Sequence[Plan]
+) -> list[TemplateKey]:
+    """Return the templates that the rows of each PUB need."""
+    keys = []
+    for index, own in rows.items():
+        for number, factor in {entry.circuit[:2] for entry in own}:
+            kind = KINDS[number]
+            variants = kind.variants(pubs[index], kind.factors(plans[index].noise_factors)[factor])
+            keys += [TemplateKey(index, number, factor, variant) for variant in range(variants)]
+    return keys
+
+
+def count_angles(rows: Iterable[Rows], pub: Pub, plan: Plan) -> float:
+    """Estimate the parameter values that some rows send, without building their circuits."""
+    counts: Counter[tuple[int, int]] = Counter()
+    for _, circuit, count in rows:
+        counts[circuit.kind, circuit.factor] += count
+    total = 0.0
+    for (number, factor), count in counts.items():
+        kind = KINDS[number]
+        steps = kind.count_steps(pub, plan, kind.factors(plan.noise_factors)[factor])
+        slots = 2 * steps * (plan.form.twirl or plan.form.layers) + len(plan.qubits)
+        total += 3 * count * slots
+    return total

@@ -1,0 +1,236 @@
+"""The stage that cuts rows into sampler jobs, and decides the order in which they run.
+
+A PUB's rows are dealt into *cycles*. Each cycle has rows of every noise factor, so that drift hits
+all factors alike, and jobs are cut only between cycles. A sampler that runs row by row gets several
+cycles of each PUB in a job. One that runs shot by shot mixes the circuits by itself, and gets one.
+If a sweep is too long for one job, its parameter sets are split into *chunks* with cycles of their
+own.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import count, takewhile
+
+import numpy as np
+
+from ..arrays import group_by
+from ..circuits.template import Template
+from ..data import EXPECTATION, Block, Plan, Rows, TemplateKey
+from .building import Templates
+from .checks import naming_pub
+from .costs import JobRules, Load, measured_number_bytes
+from .kinds import KINDS, calibrations_of, is_calibration
+from .pub import Pub
+
+#: The most cycles that a PUB is given only to guard against drift.
+MAX_CYCLES = 8
+#: Each cycle sends its circuits again, so large circuits get only as many cycles as keep the
+#: instructions that are sent below this.
+_INSTRUCTIONS_SENT = 400_000
+
+
+def cut_into_jobs(
+    rows: Mapping[int, Sequence[Rows]],
+    templates: Templates,
+    pubs: Sequence[Pub],
+    plans: Sequence[Plan],
+    rules: JobRules,
+    earlier: Sequence[Block] = (),
+) -> list[Block]:
+    """Return the blocks of the round that follows the `earlier` ones, for the rows of each PUB."""
+    queue = []
+    for index, own in rows.items():
+        with naming_pub(index):
+            dealer = _Dealer(index, own, templates, pubs[index], plans[index], rules)
+            cycles = dealer.cycles()
+        shots = plans[index].shots_per_twirl
+        for i, blocks in enumerate(cycles):
+            queue.append((shots, (i + 0.5) / len(cycles), blocks, sum(map(dealer.load, blocks))))
+    round_, batch = (earlier[-1].round + 1, earlier[-1].batch) if earlier else (0, -1)
+    scheduled = []
+    batch_shots, used = 0, np.zeros(len(Load._fields))
+    # A job needs equal shots in all rows. Among PUBs that have those, cycles take turns.
+    for shots, _, blocks, load in sorted(queue, key=lambda item: item[:2]):
+        if shots != batch_shots or (used + load > rules.limit).any():
+            batch, batch_shots, used = batch + 1, shots, 0 * used
+        used += load
+        scheduled += [replace(block, round=round_, batch=batch) for block in blocks]
+    if not rules.row_by_row:
+        scheduled = _by_circuit(_merge_cycles(scheduled), templates)
+    first_cycle = 1 + max((block.cycle for block in earlier), default=-1)
+    return [replace(block, cycle=first_cycle + block.cycle) for block in scheduled]
+
+
+class _Dealer:
+    """Deals one PUB's rows into cycles that each fit a job. Its arrays have one entry a `Rows`."""
+
+    def __init__(
+        self,
+        index: int,
+        rows: Sequence[Rows],
+        templates: Templates,
+        pub: Pub,
+        plan: Plan,
+        rules: JobRules,
+    ) -> None:
+        self._index, self._plan, self._rules = index, plan, rules
+        table = np.array([(number, *circuit, count) for number, circuit, count in rows], int)
+        self._sets, self._kinds, self._factors, self._bases, self._counts = table.T
+        on_top = [number for number in plan.calibrations if is_calibration(number, in_budget=False)]
+        self._on_top = np.isin(self._kinds, on_top)
+        self._variants = np.ones(len(table), int)
+        self._row_loads = np.empty((len(table), len(Load._fields)))
+        #: The load of one row, and of the circuit itself, by kind and factor.
+        self._loads: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
+        self._all_circuits, self._instructions = np.zeros(len(Load._fields)), 0
+        for (kind, factor), where in group_by(self._kinds, self._factors):
+            keys = (TemplateKey(index, kind, factor, variant) for variant in count())
+            variants = [templates[key] for key in takewhile(templates.__contains__, keys)]
+            row = _row_load(variants, self._counts[where].sum(), pub, plan, rules)
+            circuit = np.array(Load(0, 0, 0, max(map(rules.circuit_bytes, variants))))
+            self._loads[kind, factor] = row, circuit
+            self._variants[where], self._row_loads[where] = len(variants), row
+            self._all_circuits += len(variants) * circuit
+            self._instructions += sum(len(template.built.circuit.data) for template in variants)
+
+    def load(self, block: Block) -> np.ndarray:
+        """Return the `Load` of a block, as an array."""
+        row, circuit = self._loads[block.template.kind, block.template.factor]
+        return len(block.sets) * row + circuit
+
+    def cycles(self) -> list[list[Block]]:
+        """Return the blocks of each cycle, in the order in which they should run."""
+        each, chunks = self._count_cycles()
+        entry = np.repeat(np.arange(len(self._counts)), self._counts)  # Now one entry a row.
+        rank = np.arange(len(entry)) - (np.cumsum(self._counts) - self._counts)[entry]
+        cycles = self._cycle_of_rows(entry, rank, chunks, each)
+        sets, bases = self._sets[entry] + rank * self._on_top[entry], self._bases[entry]
+        labels = cycles, self._kinds[entry], self._factors[entry], rank % self._variants[entry]
+        dealt = defaultdict(list)
+        for (cycle, *key), where in group_by(*labels):
+            template = TemplateKey(self._index, *key)
+            dealt[cycle].append(Block(template, 0, 0, cycle, sets[where], bases[where]))
+        # Every other cycle runs backwards, which cancels a steady drift between the factors.
+        return [
+            sorted(blocks, key=self._place_in_cycle, reverse=cycle % 2 == 1)
+            for cycle, blocks in dealt.items()
+        ]
+
+    def _cycles_against_drift(self) -> int:
+        """Return how many cycles the rows allow, if each is to have every factor of every set."""
+        if not self._rules.row_by_row:
+            return 1
+        groups = group_by(self._kinds, self._sets, self._factors)
+        by_factor = (self._counts[where].max() for key, where in groups if key[0] == EXPECTATION)
+        most = self._counts[~self._on_top].max(initial=1)
+        return int(
+            min(max(_INSTRUCTIONS_SENT // self._instructions, 2), MAX_CYCLES, most, *by_factor)
+        )
+
+    def _count_cycles(self) -> tuple[int, np.ndarray]:
+        """Return the number of cycles of each chunk, and the chunk of each entry."""
+        counts, on_top, limit = self._counts, self._on_top, self._rules.limit
+        numbers, set_of = np.unique(self._sets[~on_top], return_inverse=True)
+        cycles = self._cycles_against_drift()
+        while True:
+            pairs = np.ceil(counts[on_top] / (2 * cycles))
+            common = self._all_circuits + 2 * pairs @ self._row_loads[on_top]
+            by_set = np.zeros((max(len(numbers), 1), len(Load._fields)))
+            np.add.at(
+                by_set, set_of, (self._row_loads * np.ceil(counts / cycles)[:, None])[~on_top]
+            )
+            if (common + by_set <= limit).all():
+                break
+            if cycles >= (counts // (1 + on_top)).max():
+                raise _too_large(common + by_set.max(axis=0), self._rules)
+            cycles = max(cycles + 1, int(1.1 * cycles))
+        chunk, chunk_of_set, used = 0, [], common
+        for load in by_set:
+            if (used + load > limit).any():
+                chunk, used = chunk + 1, common
+            chunk_of_set.append(chunk)
+            used = used + load
+        chunks = np.zeros(len(counts), int)
+        chunks[~on_top] = np.array(chunk_of_set)[set_of]
+        return cycles, chunks
+
+    def _cycle_of_rows(
+        self, entry: np.ndarray, rank: np.ndarray, chunks: np.ndarray, each: int
+    ) -> np.ndarray:
+        """Spread each circuit's rows evenly over the `each` cycles of its chunk.
+
+        A row is given by its `entry`, and its `rank` among the rows of that entry.
+        """
+        rank, rows = rank.copy(), self._counts[entry]
+        turn, turns = np.zeros_like(rank), np.ones_like(rank)
+        for calibration in (kind for kind in calibrations_of(self._plan) if kind.in_budget):
+            # The sets of a chunk share the calibration, so its rows are counted through all of
+            # them. Its bases take turns, so that its few rows reach every cycle.
+            shared = np.flatnonzero(self._kinds[entry] == calibration.number)
+            for _, where in group_by(
+                *(a[entry[shared]] for a in (chunks, self._factors, self._bases))
+            ):
+                rank[shared[where]], rows[shared[where]] = np.arange(len(where)), len(where)
+            turn[shared], turns[shared] = self._bases[entry[shared]], len(calibration.bases([0]))
+        own = each * chunks[entry] + (2 * (turns * rank + turn) + 1) * each // (2 * turns * rows)
+        # The other calibrations serve all chunks. Their rows 2k and 2k + 1 stay together.
+        in_all = np.minimum(rank // 2 * 2 + 1, rows - 1) * each * (chunks.max() + 1) // rows
+        return np.where(self._on_top[entry], in_all, own)
+
+    def _place_in_cycle(self, block: Block) -> tuple[int, int, int]:
+        """Open and close a cycle with circuits that show a burst, to see it from either side."""
+        _, number, factor, _ = block.template
+        kind = KINDS[number]
+        watches = kind.returns_to_zero and len(kind.factors(self._plan.noise_factors)) > 1
+        return (2 if factor else 0) if watches else 1, factor, -number
+
+
+def _row_load(
+    variants: Sequence[Template], rows: int, pub: Pub, plan: Plan, rules: JobRules
+) -> np.ndarray:
+    """Return the largest `Load` that a row of any of these templates has."""
+    loads = [rules.row_load(template, plan.shots_per_twirl) for template in variants]
+    if rows * loads[0].bytes > rules.limit.bytes / 20:  # It is worth a closer look than the bound.
+        number_bytes = measured_number_bytes(pub.bindings, variants[0])
+        loads = [rules.row_load(each, plan.shots_per_twirl, number_bytes) for each in variants]
+    return np.max(loads, axis=0)
+
+
+def _too_large(load: np.ndarray, rules: JobRules) -> ValueError:
+    worst = int((load > rules.limit).argmax())
+    field = Load._fields[worst]
+    name = rules.limit_names[worst]
+    fewer = "shots" if field in ("executions", "seconds") else "gates"
+    remedy = "raise num_twirls" if fewer == "shots" else "use smaller noise_factors"
+    return ValueError(
+        f"One twirl of each circuit takes {load[worst]:,.3g} {field}, and the option {name} leaves "
+        f"a job room for {rules.limit[worst]:,.3g}. Raise it if the service allows, {remedy}, or "
+        f"ask for fewer {fewer}."
+    )
+
+
+def _merge_cycles(blocks: Sequence[Block]) -> list[Block]:
+    """Make one cycle of all that a PUB has in a job, so that each template is sent once."""
+    batches: dict[int, dict[int, int]] = defaultdict(dict)  # For each PUB, the cycle of each job.
+    members = defaultdict(list)
+    for block in blocks:
+        cycles = batches[block.template.pub]
+        members[block.template, cycles.setdefault(block.batch, len(cycles))].append(block)
+    return [
+        replace(
+            same[0],
+            cycle=cycle,
+            sets=np.concatenate([block.sets for block in same]),
+            bases=np.concatenate([block.bases for block in same]),
+        )
+        for (_, cycle), same in members.items()
+    ]
+
+
+def _by_circuit(blocks: Sequence[Block], templates: Templates) -> list[Block]:
+    """Put a job's blocks that share a circuit side by side, where they become one sampler PUB."""
+    members = defaultdict(list)
+    for block in blocks:
+        members[block.batch, templates[block.template].built].append(block)
+    return [block for same in members.values() for block in same]

@@ -1,0 +1,218 @@
+"""The two things that can be added to a method: a kind of circuit, and a calibration.
+
+A subclass of either has a `number`, by which plans, rows and saved runs refer to it. Defining the
+subclass puts its one instance into `KINDS`, and the rest of the package finds it there.
+"""
+
+from __future__ import annotations
+
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable, Sequence
+from operator import itemgetter
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..circuits.flat import FlatCircuit
+from ..circuits.twirling import Sites, TwirledCircuit, without_twirls
+from ..data import Budget, CircuitForm, CircuitKey, Plan, Samples
+from ..observables import Observables, Z, axes_of, axes_of_bases
+from ..options import ICZNEOptions
+from ..passes.fold import FoldGates
+from ..passes.twirl import TwirlGates
+from ..readout_errors import ReadoutErrors
+from .pub import Pub
+
+#: Every kind of circuit, by its number.
+KINDS: dict[int, CircuitKind] = {}
+
+
+class CircuitKind(ABC):
+    """A kind of circuit that each parameter set runs: how it is built, and what it measures.
+
+    A subclass needs only `number` and `build`. It then runs at every noise factor and in every
+    measurement basis, and measures the observables' terms.
+
+    Attributes:
+        number: Tells it from all other kinds, for good. The package uses those below 100.
+        returns_to_zero: Whether the circuit gives all zeros without noise, so that its flipped bits
+            can show a burst.
+    """
+
+    number: ClassVar[int]
+    returns_to_zero: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "number" in vars(cls):
+            other = type(KINDS.get(cls.number))
+            if cls.number in KINDS and other.__qualname__ != cls.__qualname__:
+                raise ValueError(f"{cls.__name__} has the number of {other.__name__}.")
+            KINDS[cls.number] = cls()
+
+    @abstractmethod
+    def build(self, pub: Pub, plan: Plan, noise_factor: float, variant: int) -> TwirledCircuit:
+        """Run the passes that make the circuit.
+
+        The result is cached. It may depend on the PUB's circuit, and on the plan's form, qubits
+        and calibration setups, but not on its observables or its shots.
+        """
+
+    def factors(self, noise_factors: Sequence[float]) -> dict[int, float]:
+        """Return the noise factors that it runs at, rising, by the index that its rows carry."""
+        return dict(sorted(enumerate(noise_factors), key=itemgetter(1)))
+
+    def bases(self, needed: Sequence[int]) -> Sequence[int]:
+        """Return the bases that it runs in, given those that the observables need."""
+        return needed
+
+    def terms(self, observables: Observables) -> tuple[np.ndarray, np.ndarray]:
+        """Return the terms that are read from its samples, and the basis that gives each."""
+        return observables.terms, observables.bases
+
+    def endings(self, plan: Plan, sets: np.ndarray, bases: np.ndarray) -> np.ndarray:
+        """Return how some rows end on each qubit: shape (rows, qubits), indices into `ENDINGS`."""
+        return axes_of_bases(*self.terms(plan.observables))[bases]
+
+    def variants(self, pub: Pub, noise_factor: float) -> int:
+        """Return how many templates share the rows of a noise factor."""
+        return 1
+
+    def count_steps(self, pub: Pub, plan: Plan, noise_factor: float) -> float:
+        """Estimate the circuit's steps without building it, so that limits are checked first."""
+        return pub.steps * noise_factor * (2 if self.returns_to_zero else 1)
+
+    def twirls_from(self, plan: Plan) -> int | None:
+        """Return the kind, of a higher number, whose twirls its rows repeat. None draws its own."""
+        return None
+
+    def start_matters(self, plan: Plan, sites: Sites) -> bool:
+        """Tell whether the twirl picks a starting state on which the outcomes depend."""
+        return False
+
+    def is_essential(self, plan: Plan) -> bool:
+        """Tell whether the fit needs it. If not, its rows may stay in a burst that is left out."""
+        return True
+
+
+class Calibration(CircuitKind):
+    """A kind of circuit that measures the device, and does not depend on parameter values.
+
+    A subclass says which circuits measure it (`build`), how many rows it needs (`rows`), what the
+    estimate is (`estimate`), and whether an earlier estimate is still good (`check_rows` and
+    `change_chances`). In return it is shared between PUBs, reused between calls, checked for
+    drift and saved. A method uses it by listing it in `Method.calibrations`.
+
+    Unless the subclass says otherwise, a calibration has one circuit, which is not folded.
+
+    Attributes:
+        in_budget: Whether the parameter sets pay for its rows out of their own shots. The method
+            then sizes it, by its claims on those shots. Otherwise its rows come on top.
+    """
+
+    in_budget: ClassVar[bool] = False
+
+    def setup(self, pub: Pub, options: ICZNEOptions) -> tuple[int, ...] | None:
+        """Return the `Share.setup` for a PUB, or None if the PUB does not need the calibration."""
+        return ()
+
+    def layout(self, pub: Pub, plan: Plan) -> Hashable:
+        """Return a key that is equal for PUBs which can share it, given the same qubits."""
+        return plan.calibrations[self.number].setup
+
+    def rows(self, pub: Pub, plan: Plan, budget: Budget) -> dict[CircuitKey, int]:
+        """Return the rows of each circuit that a PUB needs on top of its own."""
+        return {CircuitKey(self.number, 0, 0): -(-budget.calibration_shots // plan.shots_per_twirl)}
+
+    @abstractmethod
+    def estimate(
+        self, recalled: Samples, fresh: Samples, plan: Plan, readout: ReadoutErrors
+    ) -> Any:
+        """Return what the rows of earlier calls and of this call say together.
+
+        The fit finds the estimate in `NoisyValues.estimates`. Calibrations are estimated in the
+        order of their numbers. An estimate that is a `ReadoutErrors` becomes the `readout` of all
+        later ones, and the correction of every value.
+        """
+
+    def check_rows(self, plan: Plan, rows: float, call: int) -> dict[CircuitKey, int]:
+        """Return about `rows` rows that check it for drift. `call` counts the calls since then."""
+        return {CircuitKey(self.number, 0, 0): max(round(rows), 1)}
+
+    @abstractmethod
+    def change_chances(self, rows: Samples, recent: np.ndarray, width: int) -> list[float]:
+        """Test whether the `recent` rows differ from the others, and return each test's p-value."""
+
+    def factors(self, noise_factors: Sequence[float]) -> dict[int, float]:
+        """Return the factor 1 alone."""
+        return {0: 1.0}
+
+    def terms(self, observables: Observables) -> tuple[np.ndarray, np.ndarray]:
+        """Return each qubit's Z."""
+        width = observables.terms.shape[1]
+        return Z * np.eye(width, dtype=np.uint8), np.zeros(width, int)
+
+    def count_steps(self, pub: Pub, plan: Plan, noise_factor: float) -> float:
+        """Return 0, for a circuit that is small beside the PUB's own."""
+        return 0
+
+
+def calibrations_of(plan: Plan) -> list[Calibration]:
+    """Return the calibrations that a plan uses, by rising number."""
+    kinds = (KINDS[number] for number in sorted(plan.calibrations))
+    return [kind for kind in kinds if isinstance(kind, Calibration)]
+
+
+def is_calibration(number: int, *, in_budget: bool | None = None) -> bool:
+    """Tell whether a kind is a calibration, and if `in_budget` is given, one of that sort."""
+    kind = KINDS[number]
+    return isinstance(kind, Calibration) and in_budget in (None, kind.in_budget)
+
+
+def list_circuits(
+    kinds: Iterable[int], noise_factors: Sequence[float], bases: Sequence[int]
+) -> list[CircuitKey]:
+    """Return all circuits of these kinds, for a parameter set that needs these bases."""
+    return [
+        CircuitKey(kind, factor, basis)
+        for kind in sorted(kinds)
+        for factor in KINDS[kind].factors(noise_factors)
+        for basis in KINDS[kind].bases(bases)
+    ]
+
+
+def fold(
+    circuit: FlatCircuit, form: CircuitForm, noise_factor: float, variant: int = 0
+) -> FlatCircuit:
+    """Run `FoldGates` with the settings of a form. The estimator has limits of its own."""
+    return FoldGates(
+        noise_factor,
+        layers=form.layers,
+        variant=variant,
+        seed=form.seed,
+        barriers=form.layers or not form.twirl,
+        max_gates=sys.maxsize,
+    ).rewrite(circuit)
+
+
+def twirl(circuit: FlatCircuit, plan: Plan) -> TwirledCircuit:
+    """Run `TwirlGates` with the settings of a plan's form, and measure the plan's qubits."""
+    form = plan.form
+    if not form.twirl and not form.layers:  # The paper's untwirled circuits stay as they are.
+        return without_twirls(circuit, plan.qubits, final_qubits(plan))
+    return TwirlGates(
+        parametric=True, measure=plan.qubits, neighbors=form.neighbors, uniform=form.uniform
+    ).rewrite(circuit)
+
+
+def final_qubits(plan: Plan) -> tuple[int, ...]:
+    """Return the qubits that end in a slot.
+
+    If nothing twirls and nothing calibrates a slot's noise away, only the qubits that some basis
+    has to turn get one.
+    """
+    if plan.form.twirl or plan.form.layers or plan.readout != "none":
+        return plan.qubits
+    return tuple(
+        np.array(plan.qubits, int)[(axes_of(plan.observables.terms) > 1).any(axis=0)].tolist()
+    )

@@ -1,0 +1,145 @@
+"""The user's circuit, read into the flat circuit that the estimator hands to the passes."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit import Instruction, SessionEquivalenceLibrary
+from qiskit.transpiler import PassManager, Target, TranspilerError
+from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
+
+from ..circuits.flat import FlatCircuit
+from ..circuits.gate_set import Durations, GateSet, OpenTarget
+from ..circuits.operations import Kind, Op, distinct_ops, is_event, open_boxes, read, split_readout
+from ..circuits.padding import Padding, remove_padding
+from ..exceptions import CircuitError
+
+
+def read_circuit(
+    circuit: QuantumCircuit, target: Target | None, *, keep_padding: bool, init_qubits: bool
+) -> FlatCircuit:
+    """Return a circuit without its boxes, opening resets and final measurements.
+
+    Args:
+        circuit: The user's circuit.
+        target: The device.
+        keep_padding: Leave the delays that a scheduler added in the circuit.
+        init_qubits: Whether the device resets its qubits before each shot.
+
+    Raises:
+        CircuitError: For an instruction that is not native, or that cannot be folded.
+    """
+    wires = list(QuantumRegister(circuit.num_qubits, "q"))
+    circuit = open_boxes(circuit)
+    ops = read(circuit, wires)
+    if names := _names_to_expand(distinct := distinct_ops(ops, wires), target):
+        circuit = _expand(circuit, names, {op.name for op in distinct})
+        ops = read(circuit, wires)
+    if any(map(is_event, set(ops))):
+        count, ops = len(ops), _without_opening_resets(ops)
+        if len(ops) < count and not init_qubits:
+            raise CircuitError(
+                "The circuit opens with a 'reset', and execution.init_qubits is off. The "
+                "calibration and the inverted circuits need qubits in |0⟩ too, so turn it on."
+            )
+    ops, padding = (ops, Padding()) if keep_padding else remove_padding(ops, Durations(target))
+    ops = [op for op in split_readout(ops)[0] if op.qubits]
+    while ops and ops[-1].name == "barrier":
+        ops.pop()
+    _check_instructions(distinct_ops(ops, wires))
+    gates = GateSet(ops, wires, target, _registers_in_use(circuit, ops))
+    gates.require_native()
+    return FlatCircuit(gates.for_slots(ops), gates, padding=padding)
+
+
+def on_qubits(circuit: FlatCircuit, qubits: Collection[int]) -> FlatCircuit:
+    """Take barriers and delays off all other qubits, or a simulator would carry those along."""
+    used = set(qubits)
+    narrowed = {}
+    for op in set(circuit.ops):
+        if op.kind is Kind.FENCE and not used.issuperset(op.qubits):
+            inside = tuple(qubit for qubit in op.qubits if qubit in used)
+            narrowed[op] = circuit.gates.barrier(inside) if inside else None
+    return replace(circuit, ops=[kept for op in circuit.ops if (kept := narrowed.get(op, op))])
+
+
+def _is_composite(op: Op) -> bool:
+    """Tell whether an op stands for a whole circuit, and cannot be folded as one gate."""
+    if op.kind is not Kind.IRREVERSIBLE or is_event(op):
+        return op.kind is not Kind.FENCE and not isinstance(op.item.operation, Instruction)
+    return getattr(op.item.operation, "definition", True) is not None
+
+
+def _names_to_expand(ops: Collection[Op], target: Target | None) -> set[str]:
+    """Return the instructions that a simulator needs written in simpler ones. A device has none."""
+    if target is not None and not isinstance(target, OpenTarget):
+        return set()
+    names = {op.name for op in ops if not op.item.is_standard_gate() and _is_composite(op)}
+    if target is not None:
+        gates = (op for op in ops if op.kind in (Kind.ONE, Kind.TWO, Kind.OPAQUE) and op.qubits)
+        names |= {op.name for op in gates if op.name not in target and op.name not in target.others}
+    return names
+
+
+def _expand(circuit: QuantumCircuit, names: set[str], kept: set[str]) -> QuantumCircuit:
+    """Return the circuit with the instructions `names` written in those that are `kept`."""
+    basis = sorted((kept | {"rz", "sx", "x", "cx", "measure", "reset"}) - names)
+    synthesis = HighLevelSynthesis(
+        basis_gates=basis,
+        equivalence_library=SessionEquivalenceLibrary,
+        qubits_initially_zero=False,
+    )
+    try:
+        return PassManager([synthesis, BasisTranslator(SessionEquivalenceLibrary, basis)]).run(
+            circuit
+        )
+    except TranspilerError as error:
+        raise CircuitError(
+            f"The instructions {sorted(names)} are not native, and cannot all be written in gates "
+            "that are. Give them a definition, or replace them."
+        ) from error
+
+
+def _registers_in_use(circuit: QuantumCircuit, ops: Sequence[Op]) -> list[ClassicalRegister]:
+    """Return the registers that ops use, and one more for any bits that have none."""
+    used = [circuit.clbits[bit] for bit in sorted({bit for op in set(ops) for bit in op.clbits})]
+    registers = [register for register in circuit.cregs if not set(used).isdisjoint(register)]
+    if loose := [bit for bit in used if not circuit.find_bit(bit).registers]:
+        name = "loose" + "_" * max((len(register.name) for register in registers), default=0)
+        registers.append(ClassicalRegister(name=name, bits=loose))
+    return registers
+
+
+def _without_opening_resets(ops: Sequence[Op]) -> list[Op]:
+    """Drop the resets before a qubit's first gate, since it starts in |0⟩ anyway."""
+    started: set[int] = set()
+    kept = []
+    for op in ops:
+        if op.name.startswith("reset") and op.kind is Kind.IRREVERSIBLE:
+            if started.isdisjoint(op.qubits):
+                continue
+        elif op.kind is not Kind.FENCE:
+            started.update(op.qubits)
+        kept.append(op)
+    return kept
+
+
+def _check_instructions(ops: Collection[Op]) -> None:
+    for op in ops:
+        if op.kind is Kind.IRREVERSIBLE and not is_event(op):
+            raise CircuitError(
+                f"The instruction '{op.name}' is no gate, measurement, reset or 'if', so it can be "
+                "neither folded nor inverted. Take it out, or transpile the circuit."
+            )
+        if op.name == "delay" and not isinstance(op.item.operation.duration, int | float):
+            raise CircuitError(
+                "The length of a 'delay' is left open, as a stretch or a parameter, so its noise "
+                "cannot be amplified. Give it a duration. To fill idle time, take it out and set "
+                "the option dynamical_decoupling."
+            )
+        if not np.isfinite([p for p in op.item.params if isinstance(p, float)]).all():
+            raise CircuitError(
+                f"The gate '{op.name}' on qubits {op.qubits} has a NaN or infinite angle. "
+                "Give finite angles."
+            )

@@ -1,0 +1,213 @@
+"""The stages that come before sampling, in a row.
+
+`plan_run` checks the PUBs and decides on their rows. No circuit is built before it has returned,
+so every limit is checked first. `prepare_round` then builds the circuits, cuts the rows into jobs
+and draws the twirls. `plan_next_round` decides on further rows, once a round has been sampled.
+"""
+
+import logging
+import secrets
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from qiskit.primitives import SamplerPub
+from qiskit.transpiler import Target
+
+from .analysis.samples import split_by_pub
+from .arrays import derive_seed
+from .circuits.padding import padding_notices
+from .data import Block, Plan, Rows, RunData
+from .methods.base import METHODS, Method
+from .options import ICZNEOptions
+from .planning.building import TemplateCache, Templates, count_angles, template_keys
+from .planning.checks import (
+    check_limit,
+    check_options,
+    check_precision,
+    for_each_pub,
+    list_pubs,
+    naming_pub,
+)
+from .planning.costs import JobRules
+from .planning.drawing import VarianceOf, draw_rows
+from .planning.jobs import cut_into_jobs
+from .planning.memory import Place, Record, Remember, plan_after_drift
+from .planning.pub import Pub, check_pub
+from .planning.sharing import share_calibrations
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class RunPlan:
+    """What one call to ``run`` will sample in its first round.
+
+    Attributes:
+        pubs: The PUBs.
+        plans: The plan of each.
+        rows: The rows of each.
+        options: The options that hold for the whole run.
+        rules: What a sampler job may hold.
+        notices: What the user should be warned of.
+        remember: Takes the finished run, to keep its calibrations for later calls.
+    """
+
+    pubs: list[Pub]
+    plans: list[Plan]
+    rows: list[list[Rows]]
+    options: ICZNEOptions
+    rules: JobRules
+    notices: list[str]
+    remember: Remember | None = None
+
+
+def plan_run(
+    given: Iterable[Any],
+    precision: float | None,
+    target: Target | None,
+    options: ICZNEOptions,
+    rules_for: Callable[[ICZNEOptions], JobRules],
+    recall: Callable[[tuple[int, ...]], tuple[Mapping[Place, Record], Remember]] | None = None,
+) -> RunPlan:
+    """Check the PUBs, have the method plan each, and share their calibrations.
+
+    Args:
+        given: The user's PUBs.
+        precision: The precision of PUBs that have none of their own.
+        target: The device.
+        options: The estimator's options, in our own terms.
+        rules_for: Gives the sampler's rules, which depend on the options.
+        recall: Gives what earlier calls have measured, for a call whose PUBs have these seeds.
+    """
+    check_precision(precision)
+    method = METHODS[options.method]
+    form = method.form(options)
+    check_options(options)
+    pubs = for_each_pub(
+        lambda pub: check_pub(pub, precision, target, form, options), list_pubs(given)
+    )
+    notices = [
+        text
+        for texts in for_each_pub(lambda pub: _notices(pub, method, options), pubs)
+        for text in texts
+    ]
+    if any(pub.circuit.padding.decoupled for pub in pubs):
+        notices.append(_decoupling_notice(options))
+        options = options.model_copy(deep=True)
+        options.dynamical_decoupling.enable = True
+    rules = rules_for(options)
+
+    entropy = secrets.randbits(128) if options.seed is None else options.seed
+    proposals = []
+    for index, (pub, budget) in enumerate(
+        zip(pubs, method.budgets(pubs, options, rules), strict=True)
+    ):
+        content = pub.digest, pub.bindings.values, pub.observables.terms, budget.shots_per_twirl
+        with naming_pub(index):
+            proposals.append(
+                method.propose(pub, budget, derive_seed((entropy, index), *content), options)
+            )
+
+    seeds = tuple(proposal.plan.seed for proposal in proposals)
+    records, remember = recall(seeds) if recall else ({}, None)
+    plans, rows = share_calibrations(proposals, records, entropy)
+    _check_size(pubs, plans, rows, options)
+    return RunPlan(pubs, plans, rows, options, rules, notices, remember)
+
+
+def _notices(pub: Pub, method: Method, options: ICZNEOptions) -> list[str]:
+    padding = (
+        []
+        if pub.form.keep_padding
+        else padding_notices(pub.circuit.ops, pub.circuit.gates.durations)
+    )
+    return [*method.noise_factors(pub, options)[1], *padding]
+
+
+def _decoupling_notice(options: ICZNEOptions) -> str:
+    return (
+        "The circuit's own dynamical decoupling does not fit between the twirled layers, and was "
+        f"taken out. On IBM's service, its {options.dynamical_decoupling.sequence_type} sequence "
+        "runs in its place; the option dynamical_decoupling chooses another. On any other sampler, "
+        "turn on that sampler's own."
+    )
+
+
+def _check_size(
+    pubs: Sequence[Pub], plans: Sequence[Plan], rows: Sequence[list[Rows]], options: ICZNEOptions
+) -> None:
+    shots, angles = 0, 0.0
+    for index, (pub, plan, own) in enumerate(zip(pubs, plans, rows, strict=True)):
+        shots += sum(entry.number for entry in own) * plan.shots_per_twirl
+        angles += count_angles(own, pub, plan)
+        twirls = (entry.number for entry in own if entry.circuit.kind in plan.circuits)
+        with naming_pub(index):
+            check_limit(shots, "shots", "shots", options)
+            if options.num_twirls == "auto":
+                check_limit(max(twirls, default=0), "twirls", "twirls of a circuit", options)
+            check_limit(angles, "angles", "parameter values", options)
+
+
+def prepare_round(
+    rows: Mapping[int, Sequence[Rows]],
+    pubs: Sequence[Pub],
+    plans: Sequence[Plan],
+    rules: JobRules,
+    cache: TemplateCache,
+    *,
+    earlier: Sequence[Block] = (),
+    variance_of: VarianceOf | None = None,
+) -> tuple[list[Block], list[SamplerPub], Templates]:
+    """Build the circuits for the rows of each PUB, cut the rows into jobs, and draw their twirls.
+
+    The result is the blocks, the sampler PUB of each block, and their templates. `earlier` are the
+    blocks of earlier rounds, and `variance_of` is as for `draw_rows`.
+    """
+    rows = {index: own for index, own in rows.items() if own}
+    templates = cache.build(template_keys(rows, pubs, plans), pubs, plans)
+    blocks = cut_into_jobs(rows, templates, pubs, plans, rules, earlier)
+    return (blocks, draw_rows(blocks, templates, pubs, plans, variance_of), templates)
+
+
+def may_go_on(plans: Sequence[Plan]) -> bool:
+    """Tell whether a run may need another round: for its precision, or after drift."""
+    return any(not plan.dry_run and (plan.shot_cap or plan.recalled is not None) for plan in plans)
+
+
+def plan_next_round(
+    run_data: RunData, pubs: Callable[[], Sequence[Pub]], options: ICZNEOptions
+) -> tuple[list[Plan], dict[int, list[Rows]]]:
+    """Return each PUB's plan after the rounds so far, and the rows of the PUBs that need more.
+
+    `pubs` is called only if a method is asked, since a loaded run needs its backend to give them.
+    """
+    plans, rows = plan_after_drift(run_data)
+    last = run_data.blocks[-1].round if run_data.blocks else 0
+    going = {
+        b.template.pub
+        for b in run_data.blocks
+        if b.round == last and plans[b.template.pub].shot_cap
+    }
+    if rows or not going:
+        return plans, rows
+    checked, samples = pubs(), split_by_pub(run_data)
+    shots, angles = run_data.shots(), 0.0
+    for index in sorted(going):
+        method = METHODS[plans[index].method]
+        try:
+            plan, own = method.next_round(checked[index], samples[index], last + 1, options)
+        except Exception:  # The final analysis reports it, and the other PUBs go on.
+            logger.warning("PUB %d stops: its next round was not planned.", index, exc_info=True)
+            continue
+        more_shots = sum(entry.number for entry in own) * plan.shots_per_twirl
+        more_angles = count_angles(own, checked[index], plan)
+        if (
+            shots + more_shots <= options.limits.shots
+            and angles + more_angles <= options.limits.angles
+        ):
+            shots, angles, plans[index] = shots + more_shots, angles + more_angles, plan
+            if own:
+                logger.info("Round %d gives PUB %d %d more shots.", last + 2, index, more_shots)
+                rows[index] = own
+    return plans, rows
