@@ -31,7 +31,7 @@ def with_waits():
     circuit.delay(160, 0)
     circuit.cx(0, 1)
     for _ in range(2):
-        circuit.barrier()
+        circuit.barrier([0, 1, 2])
         circuit.sx(1)
     circuit.cx(1, 2)
     return circuit
