@@ -55,7 +55,7 @@ def _run_part(
 
 
 def _joined(runs: Sequence[Run]) -> Run:
-    """Return one run that has the PUBs of finished runs, one run's after another's."""
+    """Join finished runs into one run that has all of their PUBs, in order."""
     joined = RunData([])
     sampler_jobs = []
     for run in runs:
@@ -111,10 +111,10 @@ def sample_on_ray(
 
     Args:
         estimator: The estimator, which is copied to each worker. For a backend that cannot be
-            pickled, such as IBM's, give a function that makes it.
+            pickled, such as IBM's, give a function that makes the estimator.
         pubs: The PUBs. All are checked before any worker starts.
         precision: As for `ICZNEEstimator.run`.
-        workers: The number of shares. By default, the cluster's CPUs.
+        workers: The number of shares to split the PUBs into. By default, the cluster's CPU count.
 
     Returns:
         One finished job of all PUBs, which can be saved, refitted and plotted.

@@ -24,11 +24,11 @@ class SimulatorTooSmall(MemoryError):
 class ICZNEJobError(QiskitError, RuntimeError):
     """A job was cancelled, or some of its sampler jobs failed or were never submitted.
 
-    The finished ones are kept. `ICZNEJob.resume` runs the others.
+    The samples of finished sampler jobs are kept. `ICZNEJob.resume` runs the other jobs.
 
     Attributes:
-        results: From Ray only: each PUB's result, or None where it failed.
-        jobs: From Ray only: the shares that finished.
+        results: Set by `sample_on_ray` only: each PUB's result, or None where the PUB failed.
+        jobs: Set by `sample_on_ray` only: the `ICZNEJob` of each worker that finished.
     """
 
     def __init__(

@@ -7,18 +7,15 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 T = TypeVar("T")
-#: Work that ends within so many seconds shows no bar.
+#: The seconds that work must last before a bar appears.
 DELAY = 2.0
 
 
-def _interactive() -> bool:
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
-
-
 def progress_bar(label: str, **options: Any) -> tqdm:
-    """Return a bar that stays silent unless someone is watching."""
-    return tqdm(desc=label, delay=DELAY, leave=False, disable=not _interactive(), **options)
+    """Return a bar that shows only in a notebook or on a terminal."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    interactive = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(desc=label, delay=DELAY, leave=False, disable=not interactive, **options)
 
 
 def tracked(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:

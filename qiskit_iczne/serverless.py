@@ -1,4 +1,4 @@
-"""A ready Qiskit Serverless function. It needs the ``serverless`` extra where it runs."""
+"""A ready-made Qiskit Serverless function. Running it needs the ``serverless`` extra."""
 
 import logging
 import os
@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 
 #: The ``entrypoint`` to give ``QiskitFunction``.
 ENTRYPOINT = "iczne_function.py"
-#: The ``dependencies`` to give it.
+#: The ``dependencies`` to give ``QiskitFunction``.
 DEPENDENCIES = ["qiskit-aer", "mthree"]
 _SCRIPT = '''"""The entry point of the IC-ZNE function."""
 
@@ -79,12 +79,12 @@ def _report(stage: str) -> None:
 
     try:
         update_status(getattr(Job, stage))
-    except OSError:  # A status is not worth a paid run.
+    except OSError:  # A lost status update must not end a run that is being paid for.
         logger.warning("The status %s did not reach the gateway.", stage, exc_info=True)
 
 
 def _report_until_final(job: ICZNEJob) -> None:
-    """Pass the job's status on. If that cannot be had, ``result`` has more patience."""
+    """Report the job's status until it ends. On an error, stop: ``result`` retries for longer."""
     start = time.monotonic()
     shown = Status.QUEUED
     try:
@@ -107,7 +107,7 @@ def run_function(
 ) -> PrimitiveResult:
     """Run the estimator inside a Serverless function, and report its stages to the gateway.
 
-    These are also the arguments of the ready function.
+    These are also the arguments of the ready-made function.
 
     Args:
         pubs: Estimator PUBs, native to the backend.

@@ -32,14 +32,16 @@ def _lines(result: PubResult, title: str, max_rows: int) -> list[str]:
 
 
 def summarize(result: PrimitiveResult | PubResult, *, max_rows: int = 12) -> str:
-    """Return a table of mitigated values, with their cost and any reasons to doubt them.
+    """Return a text table of each PUB's values, headed by its method, noise factors and shots.
+
+    A row gives the mitigated value with its standard error, the value before ZNE (at the first
+    noise factor), whether the value is reliable, and any measured error strengths. Bursts of noise
+    and the reasons for unreliable values are listed under the table.
 
     Args:
-        result: A result of `ICZNEEstimator`, or one PUB's.
-        max_rows: The most entries to show of each PUB.
+        result: A result of `ICZNEEstimator`, or the result of one of its PUBs.
+        max_rows: The most values to show for each PUB.
     """
     if isinstance(result, PubResult):
         return "\n".join(_lines(result, "PUB", max_rows))
-    return "\n".join(
-        line for i, pub in enumerate(result) for line in _lines(pub, f"PUB {i}", max_rows)
-    )
+    return "\n".join("\n".join(_lines(pub, f"PUB {i}", max_rows)) for i, pub in enumerate(result))

@@ -28,7 +28,7 @@ Index = int | tuple[int, ...]
 
 @dataclass(frozen=True)
 class _Entry:
-    """One value of a result: its parameter set's data, and which observable of them it is."""
+    """One value of a result: the noisy values of its parameter set, and its column in them."""
 
     noisy: NoisyValues
     column: int
@@ -58,13 +58,13 @@ class _Entry:
         raise ValueError("Nothing was extrapolated: no gate was folded, or the value is constant.")
 
     def method(self, name: str | None) -> Method:
-        """Return the method of this name, or the run's own, if it can fit these samples."""
+        """Return the named method, or the run's own. Raise if it cannot fit these samples."""
         method = METHODS[ICZNEOptions(method=name or self.noisy.plan.method).method]
         method.check_can_fit(self.noisy.plan)
         return method
 
     def curve(self, method: Method) -> NoiseCurve:
-        """Return a method's fit, with one place on its axis for each factor."""
+        """Return a method's fit, with one position on the noise axis for each noise factor."""
         curve = method.curve(self.noisy)
         if curve.places.ndim == 1:
             return curve
@@ -128,12 +128,12 @@ def plot_extrapolation(
     """Draw ⟨A⟩ against the noise, with each twirl, the fit and its band.
 
     Args:
-        job: The run. This waits for it.
+        job: The run to plot. The call waits for it to finish.
         ax: Where to draw. By default, a new figure.
-        pub: Which PUB.
-        index: Which entry of its shape. By default, the first.
-        method: Another method than the run's own.
-        exact: A known value, to mark.
+        pub: The index of the PUB.
+        index: The index of the value within that PUB's shape. By default, the first value.
+        method: The method whose fit is drawn. By default, the run's own.
+        exact: The exact value, if known, to mark with a horizontal line.
 
     Returns:
         The axes.
@@ -181,9 +181,9 @@ def plot_noise_scaling(
 ) -> Axes:
     """Draw the noise that the inverted circuits measured against what standard ZNE assumes.
 
-    For the default method, the noise is that of the observable's light cone, and the assumption
-    is that it equals the factor. For the paper's, it is ε over the lowest factor's, and the
-    assumption is the growth that the standard fit implies. Arguments are as for
+    The default method measures the noise in the observable's light cone, which is assumed to equal
+    the noise factor. The paper's methods measure the error strength ε relative to ε at the lowest
+    factor, which is assumed to grow as the standard fit implies. Arguments are as for
     `plot_extrapolation`.
     """
     entry = _Entry.of(job, pub, index)

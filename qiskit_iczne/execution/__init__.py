@@ -1,1 +1,1 @@
-"""Running an experiment: modes, sampler jobs, and the job that joins them."""
+"""Where circuits run, the sampler jobs that run them, and the job that the user holds."""

@@ -4,8 +4,6 @@ Qiskit's own sampler for backends needs each shot's outcome as a hexadecimal str
 give only counts, so ours asks no more of a backend than ``BackendEstimatorV2`` does.
 """
 
-from __future__ import annotations
-
 import threading
 import uuid
 from collections import Counter
@@ -38,7 +36,7 @@ class BackgroundJob:
     """A sampler job that lives in this process. Subclasses say how it samples.
 
     Attributes:
-        done: The rows that have been sampled.
+        done: The number of rows that have been sampled so far.
     """
 
     def __init__(self) -> None:
@@ -74,11 +72,11 @@ class BackgroundJob:
         return Status.ERROR if self._future.done() else Status.RUNNING
 
     def cancel(self) -> None:
-        """Stop after the circuits in hand."""
+        """Stop once the circuits that are running now have finished."""
         self._stop.set()
 
 
-#: At most so many bound circuits go in one of the backend's jobs.
+#: The most bound circuits that go into one of the backend's jobs.
 _MOST_CIRCUITS = 300
 
 
@@ -87,7 +85,7 @@ def _outcome(text: str) -> int:
 
 
 def _outcomes(result: Any, index: int) -> list[int]:
-    """Return one circuit's outcomes, in the order of time if its memory agrees with its counts."""
+    """Return one circuit's outcomes, in time order if the result's memory matches its counts."""
     counts: Counter[int] = Counter()
     for text, count in result.get_counts(index).items():
         counts[_outcome(text)] += int(count)
@@ -100,18 +98,17 @@ def _outcomes(result: Any, index: int) -> list[int]:
 
 @dataclass(frozen=True)
 class BackendSampler:
-    """Runs bound circuits through a backend's own ``run``, with these further options."""
+    """A backend to sample through its own ``run``, and further options for that call."""
 
     backend: BackendV2
     run_options: dict[str, Any] = field(default_factory=dict)
 
-    def run(self, pubs: Sequence[SamplerPub], seed: int) -> BackendJob:
-        """Start a job of PUBs with equal shots. The seed is for a backend that takes one."""
-        return BackendJob(self, pubs, seed)
-
 
 class BackendJob(BackgroundJob):
-    """Submits all rows, in as many of the backend's jobs as it takes, and then waits for them."""
+    """Submits all rows, in as many of the backend's jobs as it takes, and then waits for them.
+
+    The PUBs must have equal shots. `seed` is used only if the backend takes a simulator seed.
+    """
 
     def __init__(self, sampler: BackendSampler, pubs: Sequence[SamplerPub], seed: int) -> None:
         self._sampler = sampler
@@ -154,7 +151,7 @@ class BackendJob(BackgroundJob):
                     )
                 arrays.append(BitArray(np.array(packed), width))
         except BaseException:
-            self._cancel_jobs()  # Their samples could not be used, and may not be paid for yet.
+            self._cancel_jobs()  # Their samples are of no use now, and may not be charged yet.
             raise
         return arrays
 

@@ -7,11 +7,15 @@ import logging
 import os
 import threading
 import time
+from collections.abc import Sequence
+from datetime import UTC, datetime
 from functools import partial
+from numbers import Real
 from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
-from qiskit.providers import JobTimeoutError
+from qiskit.providers import BackendV2, JobTimeoutError
+from qiskit_ibm_runtime import RuntimeJobV2
 
 from ..analysis.fit import warn_if_unreliable
 from ..data import RunData
@@ -22,9 +26,9 @@ from ..storage.format import write_run
 from ..storage.reading import read_run
 from . import network
 from .backends import BackgroundJob
-from .job_details import JobDetails
 from .modes import resolve_mode
 from .run import Run
+from .sampler_job import OWN_TAG
 from .simulators.local import LocalJob
 from .status import FINAL, Status, status_of
 
@@ -33,11 +37,11 @@ _TICK = 0.2
 
 
 class _Timeout(JobTimeoutError, TimeoutError):
-    """Caught as Qiskit's timeout or as Python's."""
+    """A timeout that can be caught as Qiskit's or as Python's."""
 
 
 class _Attempt(threading.Thread):
-    """Takes a run as far as it will go. Waiting here lets callers time out or be interrupted."""
+    """A thread that advances a run, so that a waiting caller can time out or be interrupted."""
 
     def __init__(self, run: Run) -> None:
         super().__init__(name="iczne-job", daemon=True)
@@ -54,11 +58,12 @@ class _Attempt(threading.Thread):
             self.over.set()
 
 
-class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
+class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
     """A run of `ICZNEEstimator`, made of one or more sampler jobs.
 
     It never drops samples that have come back, and submits nothing again unless `resume` is
     called. Its methods may be called from several threads. Once finished, it can be pickled.
+    A loaded job needs its ``service`` to report details such as `usage` and `metrics`.
     """
 
     def __init__(self, run: Run) -> None:
@@ -72,7 +77,7 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
         return f"<ICZNEJob {self.job_id()}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy is the run as `save` writes it, with its samples and without its backend."""
+        """Pickle the run as `save` writes it, with its samples and without its backend."""
         run = self._run
         if run.result is None and not (run.mode and run.mode.simulate) and not self.done():
             raise TypeError(
@@ -83,7 +88,7 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
         return _unpickle, (content.getvalue(),), {"_warned": self._warned}
 
     def _submit(self) -> None:
-        """Submit the first round. An error is raised only if it is certain that nothing was."""
+        """Submit the first round. An error is raised only if certainly no job was submitted."""
         run = self._run
         try:
             run.submit()
@@ -120,7 +125,7 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
             first = not self._warned
             self._warned = True
         if first:
-            # Here, and not when samples come in, so that a seeded program repeats exactly.
+            # Remembering here, not when samples arrive, lets a seeded program repeat exactly.
             if (run := self._run).remember and run.pubs is not None:
                 run.remember(run.pubs, run.run_data, result)
             warn_if_unreliable(result, stacklevel=2)
@@ -146,16 +151,13 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
                 elif time.monotonic() >= deadline:
                     raise _Timeout(f"No result within {timeout} s. The job goes on: call again.")
                 elif not bar.disable:
-                    done, bar.total = self._progress()
+                    rows = dict(enumerate(len(block.sets) for block in run.run_data.blocks))
+                    done = sum(rows.get(index, 0) for index in list(run.run_data.bits))
+                    jobs = [each.job for each in run.pending()]
+                    done += sum(job.done for job in jobs if isinstance(job, BackgroundJob))
+                    bar.total = sum(rows.values())
                     bar.update(done - bar.n)
         return run.result
-
-    def _progress(self) -> tuple[int, int]:
-        rows = [len(block.sets) for block in self._run.run_data.blocks]
-        local = sum(p.job.done for p in self._run.pending() if isinstance(p.job, BackgroundJob))
-        return local + sum(rows[i] for i in list(self._run.run_data.bits) if i < len(rows)), sum(
-            rows
-        )
 
     def status(self) -> Status:
         """Return QUEUED, RUNNING, DONE, CANCELLED or ERROR.
@@ -218,7 +220,7 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
         return None if attempt.error is None else str(attempt.error)
 
     def cancel(self) -> bool:
-        """Cancel all sampler jobs and further rounds. Return False if it had finished already."""
+        """Cancel all sampler jobs and further rounds. Return False if the job was done already."""
         try:
             if self._run.complete and self.done():
                 return False
@@ -272,9 +274,9 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
         An adaptive run that was cancelled or failed is fitted from its finished rounds.
 
         Args:
-            method: As the option. Samples of ``"standard"`` have no inverted circuits.
-            readout: As the option. Samples of ``"none"`` have no calibration.
-            drop_bursts: As the option.
+            method: Overrides the option. A ``"standard"`` run has no inverted circuits to fit.
+            readout: Overrides the option. A run with ``"none"`` has no readout calibration.
+            drop_bursts: Overrides the option.
 
         Raises:
             ValueError: For a bad choice, or one that needs circuits that were not run.
@@ -290,8 +292,8 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
 
         Args:
             path: The file.
-            follow: Write it again after each submission, and whenever samples come in. A private
-                run always does, since its results can be read only once.
+            follow: Rewrite the file after each submission, and whenever samples arrive. This is
+                always on for a private run, whose results can be read only once.
         """
         self._run.update_copies()  # The file may hold samples that only it has.
         for sampler_job in self._run.pending():
@@ -333,6 +335,156 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
         if run.options.environment.private:
             run.follow(path)
         return cls(run)
+
+    # The details that Runtime's jobs report, combined over all sampler jobs.
+
+    @property
+    def sampler_job_ids(self) -> list[str]:
+        """The ids of the sampler jobs submitted so far, without those that were replaced."""
+        return [each.job_id for each in list(self._run.sampler_jobs) if each.job_id is not None]
+
+    def _jobs(self) -> list[Any]:
+        """Return the sampler jobs that can be reached, with those that were replaced."""
+        run = self._run
+        jobs = [
+            run.service.job(each.job_id) if each.job is None and run.service else each.job
+            for each in list(run.sampler_jobs)
+            if each.job_id is not None
+        ]
+        return [job for job in [*run.old_jobs, *jobs] if job is not None]
+
+    def _service_jobs(self) -> list[RuntimeJobV2]:
+        return [job for job in self._jobs() if isinstance(job, RuntimeJobV2)]
+
+    def _of_last(self, name: str, default: Any = None) -> Any:
+        jobs = self._service_jobs()
+        return getattr(jobs[-1], name) if jobs else default
+
+    def backend(self, timeout: float | None = None) -> BackendV2 | None:
+        """Return the backend, or None for a sampler without one. `timeout` is ignored."""
+        mode = self._run.mode
+        return mode.backend if mode is not None else self._of_last("backend", lambda: None)()
+
+    def properties(self, refresh: bool = False) -> Any:
+        """Return the backend's calibration data from when the run began, or None."""
+        if jobs := self._service_jobs():
+            return jobs[0].properties(refresh)
+        return getattr(self.backend(), "properties", lambda: None)()
+
+    def usage(self, partial: bool = False, resource_units: bool = False) -> float | None:
+        """Return the QPU seconds that the service has charged, or None if none are reported.
+
+        The arguments are those of ``RuntimeJobV2.usage``.
+        """
+        asked = {"partial": partial, "resource_units": resource_units}
+        asked = {name: value for name, value in asked.items() if value}
+        return _total([job.usage(**asked) for job in self._jobs() if hasattr(job, "usage")])
+
+    @property
+    def usage_estimation(self) -> dict[str, float | None]:
+        """The service's estimate of the QPU time, as ``quantum_seconds``."""
+        estimates = [job.usage_estimation["quantum_seconds"] for job in self._service_jobs()]
+        return {"quantum_seconds": _total(estimates)}
+
+    def metrics(self) -> dict[str, Any]:
+        """Return Runtime's metrics, with usage summed and timestamps that span all sampler jobs.
+
+        The key ``"sampler_jobs"`` holds the metrics of each sampler job, by its id.
+        """
+        run = self._run
+        each = {job.job_id(): job.metrics() for job in self._service_jobs()}
+        if not each:
+            times = {"created": run.created, "running": run.created, "finished": run.finished}
+            timestamps = {name: _timestamp(when) for name, when in times.items()}
+            local = run.mode is not None and run.mode.simulate is not None
+            usage = {"qpu_charge_time_seconds": 0 if local else None, "status": "complete"}
+            return {"timestamps": timestamps, "usage": usage, "sampler_jobs": {}}
+        metrics = _merged(list(each.values()))
+        for name, pick in (("created", min), ("running", min), ("finished", max)):
+            stamps = [own.get("timestamps", {}).get(name) for own in each.values()]
+            known = name != "finished" or (all(stamps) and run.complete)
+            when = pick(filter(None, stamps), key=datetime.fromisoformat, default=None)
+            metrics.setdefault("timestamps", {})[name] = when if known else None
+        if any(own.get("usage", {}).get("status") == "pending" for own in each.values()):
+            metrics["usage"]["status"] = "pending"
+        return metrics | {"sampler_jobs": each}
+
+    def logs(self) -> str:
+        """Return the service's logs of all sampler jobs."""
+        return "\n".join(filter(None, (job.logs() for job in self._service_jobs())))
+
+    @property
+    def tags(self) -> list[str]:
+        """The user's tags. On the service, each sampler job also has a unique tag of ours."""
+        return list(self._run.options.environment.job_tags)
+
+    def update_tags(self, new_tags: list[str]) -> list[str]:
+        """Replace the user's tags on all sampler jobs, future ones too, and return the new tags."""
+        with self._run.lock:
+            self._run.options.environment.job_tags = list(new_tags)
+        for job in self._service_jobs():
+            job.update_tags([*new_tags, *filter(OWN_TAG.fullmatch, job.tags or ())])
+        return self.tags
+
+    @property
+    def session_id(self) -> str | None:
+        """The id of the session or batch that the job runs in, if any."""
+        mode = self._run.mode
+        return (
+            self._of_last("session_id")
+            if mode is None
+            else getattr(mode.session, "session_id", None)
+        )
+
+    @property
+    def creation_date(self) -> datetime | None:
+        """When the run began, in local time."""
+        jobs = [] if self._run.created else self._service_jobs()
+        return jobs[0].creation_date if jobs else self._run.created
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """A dict of the run's ``options``, and of the inputs of its ``sampler_jobs`` by id."""
+        each = {job.job_id(): job.inputs for job in self._service_jobs()}
+        return {"options": self._run.options.model_dump(), "sampler_jobs": each}
+
+    @property
+    def primitive_id(self) -> str:
+        """The kind of primitive, which is always ``"estimator"``."""
+        return "estimator"
+
+    @property
+    def private(self) -> bool:
+        """Whether the results can be read from the service only once."""
+        return self._run.options.environment.private
+
+    @property
+    def instance(self) -> str | None:
+        """The IBM Cloud instance that the job runs under, if any."""
+        return self._of_last("instance")
+
+    @property
+    def image(self) -> str:
+        """The service's image that the job runs with, or an empty string for the default."""
+        return self._of_last("image") or ""
+
+
+def _total(amounts: Sequence[Any]) -> float | None:
+    known = [amount for amount in amounts if amount is not None]
+    return float(sum(known)) if known else None
+
+
+def _merged(values: Sequence[Any]) -> Any:
+    """Merge the metrics of several jobs: sum numbers, also within dicts, else keep the first."""
+    if all(isinstance(value, dict) for value in values):
+        keys = dict.fromkeys(key for value in values for key in value)
+        return {key: _merged([value[key] for value in values if key in value]) for key in keys}
+    numbers = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
+    return sum(values) if numbers else values[0]
+
+
+def _timestamp(when: datetime | None) -> str | None:
+    return when.astimezone(UTC).isoformat().replace("+00:00", "Z") if when else None
 
 
 def _unpickle(content: bytes) -> ICZNEJob:

@@ -28,7 +28,7 @@ from ..options import SAMPLER_OPTIONS, ICZNEOptions
 from ..options.runtime import as_dict, translate
 from ..planning.costs import JobRules, job_rules
 from ..planning.drawing import UNKNOWN, TwirlVariance, join_pubs
-from .backends import BackendSampler
+from .backends import BackendJob, BackendSampler
 from .simulators.aer import AerRunner, is_stock_aer, simulator_target
 from .simulators.local import LocalJob, Simulate, simulate_statevector
 
@@ -46,7 +46,7 @@ class Mode:
         session: The Runtime session or batch, if there is one.
         own_target: The target that the user gave, which overrides the backend's.
         inherited: Options that were taken over from a primitive or from a seeded simulator.
-        joins: Whether the user gave no session, so that jobs go to any session that is open.
+        joins: Whether jobs join any session that is open, because the user gave none.
     """
 
     backend: BackendV2 | None = None
@@ -74,11 +74,11 @@ class Mode:
 
     @property
     def calibration_id(self) -> str | None:
-        """The calibration of the backend that was asked for, if any was."""
+        """The id of the backend calibration that the user chose, if any."""
         return getattr(self.backend, "calibration_id", None)
 
     def rules(self, options: ICZNEOptions, *, for_any_sampler: bool = False) -> JobRules:
-        """Return how its jobs run. An unknown sampler is taken to run row by row.
+        """Return the rules for cutting work into jobs. A non-IBM sampler counts as row by row.
 
         With `for_any_sampler`, jobs are taken to queue even if the mode is a simulator.
         """
@@ -87,12 +87,12 @@ class Mode:
         return job_rules(self.backend, options, row_by_row=row_by_row, queues=queues)
 
     def in_open_session(self) -> Mode:
-        """Return the mode, in the session that is open now if it `joins` one."""
+        """Return the mode, in the session that is open now if `joins` is set."""
         session = Sampler(self.backend).mode if self.joins else None
         return self if session is None else replace(self, session=session)
 
     def for_run(self, options: ICZNEOptions) -> Mode:
-        """Return the mode for one run. A simulator reads its noise afresh, or the options'."""
+        """Return the mode for one run. Aer rereads its noise model, or takes that of `options`."""
         if not isinstance(self.simulate, AerRunner):
             return self
         noise = options.runtime_options.get("simulator.noise_model")
@@ -109,7 +109,7 @@ class Mode:
         return noise, str(noise), [getattr(each, "error", None) for each in readouts.values()]
 
     def twirl_variance(self, circuit: QuantumCircuit) -> TwirlVariance:
-        """Return about how much a circuit's twirls differ, which is known only on a simulator."""
+        """Estimate the variance between a circuit's twirls, which is known only on a simulator."""
         if isinstance(self.simulate, AerRunner):
             return self.simulate.twirl_variance(circuit)
         return TwirlVariance(0.0, 0.0) if self.simulate is simulate_statevector else UNKNOWN
@@ -119,13 +119,13 @@ class Mode:
         if self.simulate is not None:
             return LocalJob(self.simulate, pubs, seeds)
         if isinstance(self.sampler, BackendSampler):
-            return self.sampler.run(pubs, seeds[0])
+            return BackendJob(self.sampler, pubs, seeds[0])
         assert self.sampler is not None
         return self.sampler.run(join_pubs(pubs))
 
 
 def resolve_mode(mode: Any, target: Target | None = None) -> Mode:
-    """Return where to run.
+    """Return the `Mode` for the estimator's arguments ``mode`` and ``target``.
 
     Raises:
         TypeError: For an object that cannot sample.
@@ -140,7 +140,9 @@ def resolve_mode(mode: Any, target: Target | None = None) -> Mode:
             raise ValueError(f"No Session or Batch is open, so mode must be {_CHOICES}.") from None
     resolved = None
     if isinstance(mode, Session):
-        resolved = _in_session(mode)
+        backend = Sampler(mode).backend()
+        resolved = Mode(backend) if isinstance(backend, IBMBackend) else _on_backend(backend)
+        resolved = replace(resolved, session=mode)
     elif isinstance(mode, BackendV2):
         resolved = _on_backend(mode)
     elif isinstance(mode, BaseSamplerV2):
@@ -163,13 +165,6 @@ def _on_backend(backend: BackendV2, run_options: dict[str, Any] | None = None) -
     if is_stock_aer(backend):
         return replace(mode, simulate=AerRunner(backend, run_options))
     return replace(mode, sampler=BackendSampler(backend, run_options))
-
-
-def _in_session(session: Session) -> Mode:
-    backend = Sampler(session).backend()
-    if isinstance(backend, IBMBackend):
-        return Mode(backend, session)
-    return replace(_on_backend(backend), session=session)
 
 
 def _from_runtime(primitive: Any) -> Mode:
@@ -217,7 +212,7 @@ def _from_primitive(primitive: Any) -> Mode | None:
 
 
 def _from_sampler(sampler: BaseSamplerV2) -> Mode:
-    # A sampler whose run is someone's own must be called. The stock ones are taken over.
+    # A custom run method must be called. Of a stock sampler we take only the backend and options.
     packages = ("qiskit.", "qiskit_aer.", "qiskit_ibm_runtime.")
     stock = type(sampler).__module__.startswith(packages)
     stock &= getattr(sampler.run, "__module__", "").startswith(packages)

@@ -1,4 +1,4 @@
-"""Tell a failure of the network from an answer of the service, and try again after the former."""
+"""Tell network failures from the service's refusals, and retry requests that may yet succeed."""
 
 import logging
 import random
@@ -11,9 +11,9 @@ from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 logger = logging.getLogger(__name__)
 Answer = TypeVar("Answer")
 
-#: The seconds of the pause after a first failure.
+#: The seconds to wait after a request first fails.
 FIRST_PAUSE = 0.25
-#: It doubles up to this.
+#: The pause doubles after each further failure, up to this number of seconds.
 LONGEST_PAUSE = 60.0
 _NO_ANSWER = -1
 _REQUEST_TIMEOUT = 408
@@ -26,7 +26,7 @@ def pause(seconds: float) -> None:
 
 
 def _http_status(error: BaseException | None) -> int | None:
-    """Return the status of the request behind an error. Runtime wraps it in errors of its own."""
+    """Return the HTTP status behind an error, which Runtime may have wrapped in its own errors."""
     while error is not None:
         if isinstance(error, RequestsApiError):
             return int(error.status_code)
@@ -63,7 +63,7 @@ def retry(
     patience: float,
     when: Callable[[BaseException], bool] = is_transient,
 ) -> Answer:
-    """Return a request's answer, pausing for `patience` seconds in all `when` it fails."""
+    """Return `request()`. Retry errors that `when` accepts, pausing `patience` seconds in all."""
     waited, next_pause = 0.0, FIRST_PAUSE
     while True:
         try:
@@ -71,7 +71,7 @@ def retry(
         except Exception as error:
             if waited >= patience or not when(error):
                 raise
-            # Clients that failed together must not come back together.
+            # The jitter keeps clients that failed together from retrying together.
             seconds = min(next_pause * random.SystemRandom().uniform(0.8, 1), patience - waited)
             logger.warning("A request failed (%s). Trying again in %.1f s.", error, seconds)
         pause(seconds)

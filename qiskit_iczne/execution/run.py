@@ -1,4 +1,4 @@
-"""The state of a run, and the steps that move it on: submit, collect, and plan another round."""
+"""The state of a run, and the steps that advance it: submit, collect, and plan another round."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import PrimitiveResult, SamplerPub
+from qiskit.primitives import SamplerPub
 from qiskit_ibm_runtime import RuntimeJobV2
 
 from ..arrays import derive_seed, group_by
@@ -32,34 +32,34 @@ from ..results import analyze
 from ..stages import RunPlan, may_go_on, plan_next_round, prepare_round
 from ..storage.format import PackedPubs, SavedRun, write_run
 from ..storage.reading import read_run
-from . import network, service
+from . import network
 from .modes import Mode, resolve_mode
-from .sampler_job import SamplerJob
+from .sampler_job import SamplerJob, place_of, wait
 from .status import FAILED, FINAL, Status, status_of
 
 logger = logging.getLogger(__name__)
-#: The most seconds for which a caller who asks for a status, or cancels, is kept waiting.
+#: The most seconds for which a status or cancel request is retried, since a caller is waiting.
 _CALLERS_PATIENCE = 30.0
-#: The seconds between two looks at a submission that another thread is making.
+#: The seconds between checks on whether another thread has finished submitting.
 _TICK = 0.2
 
 
 @dataclass(eq=False, kw_only=True)
 class Run(SavedRun):
-    """Everything about one call to ``run``. Its methods may be called from any thread.
+    """The state of one call to ``ICZNEEstimator.run``. Its methods may be called from any thread.
 
     Attributes:
-        mode: Where it runs. A loaded run has none until it needs one.
-        pubs: The PUBs. A loaded run has their `packed` form instead, until it needs them.
-        cache: Where its templates are kept.
+        mode: Where the circuits run. A loaded run looks this up when it first needs to.
+        pubs: The checked PUBs. A loaded run restores them from `packed` when it first needs them.
+        cache: The templates that have been built.
         service: The ``QiskitRuntimeService`` that a loaded run was given.
         sampler_jobs: The sampler jobs of all rounds so far.
-        old_jobs: Submissions that were replaced. They still count towards the usage.
-        remember: See `RunPlan.remember`.
-        copies: The files that are kept up to date with it.
-        created: When it began. A loaded run does not know that, nor when it `finished`.
+        old_jobs: Submissions that `resume` replaced. They still count towards the usage.
+        remember: Keeps the run's calibrations for later calls. See `RunPlan.remember`.
+        copies: The saved files that are rewritten as the run advances.
+        created: When the run began. Neither this nor `finished` is saved to a file.
         context: The caller's context variables, among them Runtime's open session.
-        submitting: How many threads are in `submit`, perhaps waiting to try again.
+        submitting: How many threads are submitting, or waiting to retry a submission.
         lock: Held while submitting, so that cancelling and saving never miss a job.
     """
 
@@ -100,7 +100,7 @@ class Run(SavedRun):
 
     @classmethod
     def from_saved(cls, saved: SavedRun) -> Run:
-        """Return a saved run, which is not yet attached to a service."""
+        """Return the live run for a saved one. It is not yet attached to a service."""
         sampler_jobs = [SamplerJob(job.blocks, job.job_id, job.tag) for job in saved.jobs]
         return cls(**vars(saved), sampler_jobs=sampler_jobs)
 
@@ -117,19 +117,19 @@ class Run(SavedRun):
 
     @property
     def patience(self) -> float:
-        """The seconds for which a request is tried again."""
+        """The seconds for which a request is retried after network errors."""
         return self.options.limits.retry_seconds
 
     def pending(self) -> list[SamplerJob]:
-        """Return the sampler jobs whose samples are not in."""
+        """Return the sampler jobs whose samples have not arrived."""
         return [
             each for each in list(self.sampler_jobs) if each.blocks[0] not in self.run_data.bits
         ]
 
-    # Where it runs.
+    # Where the circuits run.
 
     def use_mode(self, mode: Mode) -> None:
-        """Run what is left on `mode`, which must be the same device."""
+        """Send the remaining sampler jobs to `mode`, which must be the same device."""
         name = getattr(mode.backend, "name", None)
         if None not in (name, self.backend_name) and name != self.backend_name:
             raise ValueError(
@@ -145,7 +145,7 @@ class Run(SavedRun):
             backend = mode.backend.service.backend(name, **self._backend_choices())  # type: ignore[union-attr]
             mode = replace(mode, backend=backend)
         if self.mode is not None and self.mode.simulate not in (None, mode.simulate):
-            # Twirls were repeated as far as the old simulator's noise allowed.
+            # How often twirls repeat depended on the old simulator's noise, so draw them again.
             for sampler_job in self.pending():
                 sampler_job.pubs = None
         self.mode = mode.for_run(self.options)
@@ -163,7 +163,7 @@ class Run(SavedRun):
                 raise ICZNEJobError("The loaded run has more to sample. Call job.resume(mode).")
             where = (self.service, ids[-1], self.backend_name, self._backend_choices())
             self.context = Context()  # A session that is open now is not the run's.
-            place = network.retry(lambda: service.place_of(*where), self.patience)
+            place = network.retry(lambda: place_of(*where), self.patience)
             self.mode = self.context.copy().run(resolve_mode, place)
         return self.mode
 
@@ -183,7 +183,7 @@ class Run(SavedRun):
         return self.pubs
 
     def _variance(self, circuit: QuantumCircuit, plan: Plan) -> TwirlVariance:
-        """Return how much a circuit's twirls differ. Those that were asked for are not repeated."""
+        """Return the variance between twirls. UNKNOWN keeps requested twirls from repeating."""
         variance = self._mode().twirl_variance(circuit)
         asked_for = plan.paired or self.options.num_twirls != "auto"
         return UNKNOWN if asked_for and variance.single else variance
@@ -203,9 +203,9 @@ class Run(SavedRun):
         )[:2]
 
     def _add_round(self, blocks: Sequence[Block], pubs: Sequence[SamplerPub]) -> None:
-        """Take on a round's blocks, as sampler jobs that are not yet submitted."""
+        """Add a round's blocks to the run, grouped into sampler jobs that are not yet submitted."""
         start = len(self.run_data.blocks)
-        # A simulator has no limits, and its seeds need each circuit's rows together.
+        # A simulator gets one job: it has no job limits, and seeds a circuit's rows together.
         local = self.mode is not None and self.mode.simulate is not None
         batches = group_by(np.array([0 if local else block.batch for block in blocks]))
         self.run_data.blocks = [*self.run_data.blocks, *blocks]
@@ -227,7 +227,7 @@ class Run(SavedRun):
                 self.submitting -= 1
 
     def submit(self) -> None:
-        """Submit the sampler jobs that have no id. The first failure is noted, and raised."""
+        """Submit the sampler jobs that have no id. The first failure is recorded and raised."""
         with self._submitting():
             for sampler_job in [each for each in self.pending() if each.job_id is None]:
                 # Only on the service can we learn what became of a request without an answer.
@@ -250,7 +250,7 @@ class Run(SavedRun):
                 return
             plans = self.run_data.plans
             seeds = [seed_of(block, plans[block.template.pub]) for block in blocks]
-            if sampler_job.pubs is None:  # It was loaded. Its twirls must not repeat other jobs'.
+            if sampler_job.pubs is None:  # Redraw. The salt avoids other jobs' twirls.
                 salt, pubs = 1 + sampler_job.blocks[0], self._pubs()
                 templates = self.cache.build((block.template for block in blocks), pubs, plans)
                 sampler_job.pubs = draw_rows(blocks, templates, pubs, plans, self._variance, salt)
@@ -262,11 +262,11 @@ class Run(SavedRun):
     def collect(self, sampler_job: SamplerJob) -> None:
         """Wait for a sampler job and keep its samples, or note why it failed.
 
-        An error that says nothing about the job is raised, if trying again does not help.
+        An error that is not the job's own, such as a network outage, is retried and then raised.
         """
         job = sampler_job.job
         if isinstance(job, RuntimeJobV2):
-            service.wait(job, self.patience, stop=lambda: sampler_job.job is not job)
+            wait(job, self.patience, stop=lambda: sampler_job.job is not job)
         with sampler_job.fetching:
             if getattr(job, "private", False):  # A copy of the run may have read its results.
                 for path in self.copies:
@@ -283,7 +283,7 @@ class Run(SavedRun):
         self.update_copies()
 
     def statuses(self) -> list[Status]:
-        """Return the status of each pending sampler job. One that was left unsent has failed."""
+        """Return the pending jobs' statuses. An unsent job is ERROR unless it is being sent."""
         with self.lock:
             sampler_jobs = [(each.job, each.error) for each in self.pending()]
             unsent = Status.QUEUED if self.submitting else Status.ERROR
@@ -326,16 +326,14 @@ class Run(SavedRun):
             if any(each in pending for each in self.pending()):
                 raise self.failure()
             if self.complete:
-                self._finish(analyze(self.run_data))
+                result = analyze(self.run_data)
+                with self.lock:
+                    if self.result is None:
+                        self.finished = datetime.now().astimezone()
+                        self.result = result
+                        self.update_copies()
                 return
             self.next_round()
-
-    def _finish(self, result: PrimitiveResult) -> None:
-        with self.lock:
-            if self.result is None:
-                self.finished = datetime.now().astimezone()
-                self.result = result
-                self.update_copies()
 
     def next_round(self) -> None:
         """Submit the round that the precision or drift calls for, or mark the run complete."""
@@ -397,7 +395,7 @@ class Run(SavedRun):
             self.copies = [*self.copies, resolved]
 
     def update_copies(self) -> None:
-        """Write the run to each of its files, and lose nothing that only the file has."""
+        """Rewrite each followed file, after taking over any samples that only the file has."""
         for path in self.copies:
             with self.lock:
                 copy = self._take_samples_from(path)
@@ -412,7 +410,7 @@ class Run(SavedRun):
                         )
 
     def _take_samples_from(self, path: Path) -> SavedRun | None:
-        """Take over a file's samples. Return its run, or None if it no longer holds this one."""
+        """Take over a file's samples and return its run, or None if it does not hold this run."""
         try:
             copy = read_run(path)
         except (OSError, ValueError):

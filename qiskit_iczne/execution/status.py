@@ -1,4 +1,4 @@
-"""One status for Runtime's strings and Qiskit's ``JobStatus``."""
+"""A job status that compares equal to both Runtime's strings and Qiskit's ``JobStatus``."""
 
 from enum import StrEnum
 from typing import Any

@@ -20,7 +20,7 @@ EXTRAPOLATES: dict[str, bool] = {}
 
 
 def _plain(value: Any) -> Any:
-    """Let choices ignore letter case and accept NumPy values, and keep booleans from counting."""
+    """Lower the case of names, convert NumPy values, and refuse a boolean in place of a number."""
     if isinstance(value, bool | np.bool_):
         raise ValueError("expected a number or a name, not a boolean")
     if isinstance(value, np.ndarray | np.generic):
@@ -57,7 +57,7 @@ class _Options(BaseModel):
 
 
 class Limits(_Options):
-    """Limits that catch a slip before it costs memory or shots, and the service's limits on a job.
+    """Limits that catch a mistake before it costs memory or shots, and the limits of one job.
 
     Attributes:
         noise_factor: The largest noise factor.
@@ -65,10 +65,12 @@ class Limits(_Options):
         twirls: The most twirls of one circuit.
         shots: The most shots of one call to ``run``.
         angles: The most parameter values that one call sends. Each takes 8 bytes.
-        job_executions: Work is split into sampler jobs of at most so many rows times shots,
-        job_instructions: so many control instructions on a qubit,
-        job_seconds: so much estimated QPU time,
-        job_bytes: and so large an input. The last three are estimated, and filled to 80%.
+        job_executions: The most rows times shots in one sampler job. Work is split into as many
+            jobs as it takes to keep this limit and the next three.
+        job_instructions: The most control instructions on one qubit in a sampler job.
+        job_seconds: The most QPU seconds of a sampler job.
+        job_bytes: The largest input of a sampler job. Instructions, seconds and bytes are
+            estimated, so a job is filled to only 80% of those three limits.
         retry_seconds: How long a request to the service is tried again after network errors.
     """
 
@@ -87,34 +89,35 @@ class Limits(_Options):
 class ICZNEOptions(_Options):
     """Options of `ICZNEEstimator`. They are validated when set, and an unknown one is an error.
 
-    All options of Runtime's Estimator are taken too; see "Switch from Runtime's Estimator".
+    All options of Runtime's Estimator are accepted too; see "Switch from Runtime's Estimator".
 
     Attributes:
-        method: ``"auto"`` is our best. ``"fidelity"`` is the paper's IC-ZNE, and ``"standard"``
-            its baseline without inverted circuits. ``"none"`` does not extrapolate.
+        method: ``"auto"`` is our best method. ``"fidelity"`` is the paper's IC-ZNE, and
+            ``"standard"`` its baseline without inverted circuits. ``"none"`` does not extrapolate.
         noise_factors: Two or more factors from 1 up. ``"auto"`` is (1, 3, 5) for the paper's
             methods. The default method chooses by the decay that it expects.
         extrapolated_noise_factors: Where ``evs_extrapolated`` gives the fitted curve. ``"auto"`` is
             0 and the noise factors.
         num_twirls: Twirls of each circuit; ``"auto"`` is 16 for the paper's methods. The default
-            method spends shots unequally through the twirls, so for it this is their mean.
-        shots_per_twirl: The shots of each twirl. Given both, N is at least their product.
-        twirl: With False, the copies of a circuit are identical.
+            method gives some circuits more twirls than others, so there this is the mean number.
+        shots_per_twirl: The shots of each twirl. If `num_twirls` is set too, N (see
+            `default_precision`) is at least the product of the two.
+        twirl: Whether to twirl the gates. With False, all copies of a circuit are identical.
         twirl_neighbors: Twirl idle neighbours of each gate too, against crosstalk.
         readout: ``"m3"``, ``"tensored"`` or ``"none"``. ``"auto"`` is M3 up to 6 qubits if
             mthree is installed, and otherwise the tensored inverse.
-        default_precision: Gives N = 1/precision² where neither the PUB nor ``run`` has one.
+        default_precision: Sets the shots, N = 1/precision², unless the PUB or ``run`` gives one.
         default_shots: N itself, in place of `default_precision`. The paper's methods take N shots
             for each factor and circuit, and the default method 3N in all for each basis. If
-            neither is set, an observable of many bases gets fewer, by its coefficients.
-        total_shots: The most that one parameter set may spend, calibration apart. If no precision
-            or shots are given anywhere and the run is not adaptive, all of it is spent.
+            neither option is set, an observable of many bases gets fewer, by its coefficients.
+        total_shots: The most shots that one parameter set may spend, calibration apart. If no
+            precision or shots are given anywhere and the run is not adaptive, all are spent.
         adaptive: Sample in rounds until each mitigated value has the precision. Without
             `total_shots`, a parameter set spends at most 100N shots for each basis.
         drop_bursts: Leave out the stretches of a run in which the device went bad.
-        reuse_seconds: For so long, the default method reuses the readout calibration and the noise
-            scaling of an earlier call, and only checks them for drift. 0 turns that off.
-        interleave: Let the circuits of a job take turns, which sends each several times. That
+        reuse_seconds: How long the default method reuses an earlier call's readout calibration and
+            noise scaling, and only checks them for drift. 0 turns reuse off.
+        interleave: Let the circuits of a job take turns, so each is sent several times. That
             guards against drift on a sampler that runs row by row. ``"auto"`` does so everywhere
             but on IBM's service, which mixes circuits by itself, and on local simulators.
         seed: Fixes twirls, folds and, on a local simulator, the samples.
@@ -123,7 +126,7 @@ class ICZNEOptions(_Options):
         environment: For example ``{"job_tags": [...]}``.
         execution: For example ``{"rep_delay": ...}``.
         max_execution_time: In seconds, for each sampler job.
-        runtime_options: By dotted path, those of Runtime's options that are not one of the above.
+        runtime_options: Runtime's options that have no counterpart above, by dotted path.
 
     Examples:
         >>> options = ICZNEOptions(method="Fidelity")
@@ -197,11 +200,11 @@ class ICZNEOptions(_Options):
 
         def __getattr__(self, name: str) -> Any:
             if is_runtime_option(name):
-                return look_up(name, self, self.update)
+                return look_up(name, self)
             return super().__getattr__(name)
 
     def update(self, **options: Any) -> None:
-        """Set several options, or none if one is bad. A dict updates a group of options."""
+        """Set several options, or none if one is invalid. A dict updates a group of options."""
         options = {name: self._laid_over(name, value) for name, value in options.items()}
         checked = type(self)(**options)
         for name in checked.model_fields_set:
@@ -212,7 +215,7 @@ class ICZNEOptions(_Options):
     update_options = update
 
     def _switch(self, path: str, from_level: int) -> bool:
-        """As in Runtime, a switch that is not set follows the resilience level."""
+        """Return a Runtime on/off option. If unset, it is on from resilience level `from_level`."""
         switch = self.runtime_options.get(path)
         level = self.runtime_options.get("resilience_level")
         return (level is None or level >= from_level) if switch is None else switch
@@ -224,7 +227,7 @@ class ICZNEOptions(_Options):
 
     @property
     def corrects_readout(self) -> bool:
-        """Whether readout errors are corrected. Our own option goes before Runtime's."""
+        """Whether readout errors are corrected. `readout` overrides Runtime's options."""
         if self.readout == "auto":
             return self._switch("resilience.measure_mitigation", 1)
         return self.readout != "none"
@@ -241,14 +244,14 @@ def coerce_options(options: Any) -> ICZNEOptions:
 
 
 def merge_options(inherited: Any, own: Any) -> ICZNEOptions:
-    """Return the `inherited` options, overridden one by one, also within groups, by the `own`."""
+    """Return the `inherited` options with each option set in `own` on top, also within groups."""
     options = coerce_options(inherited)
     options.update(**chosen(coerce_options(own)))
     return options
 
 
 def in_own_terms(options: ICZNEOptions) -> ICZNEOptions:
-    """Return a copy for one run, in which our own options say all that Runtime's ask for."""
+    """Return a copy for one run, with the effect of Runtime's options written into our own."""
     result = coerce_options(options)
     if not options.corrects_readout:
         result.readout = "none"

@@ -1,7 +1,7 @@
 """What the options of Runtime's Estimator mean here. Each is named by its dotted path."""
 
 import difflib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from functools import reduce
 from typing import Any
@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.options_models import EstimatorOptions
 
-#: The field of our options that keeps those of Runtime's that are no other name for one of ours.
+#: The field of `ICZNEOptions` that stores the Runtime options which are not in `ALIASES`.
 KEPT = "runtime_options"
 #: Runtime's options that are ours under another name.
 ALIASES = {
@@ -21,7 +21,7 @@ ALIASES = {
     "twirling.enable_gates": "twirl",
     "simulator.seed_simulator": "seed",
 }
-#: Those that we read, each with the value that stands for what we do unasked.
+#: The Runtime options that we obey, each with the value that describes our default behaviour.
 _READ = {
     "resilience_level": 2,
     "resilience.zne_mitigation": True,
@@ -39,7 +39,7 @@ _HARMLESS = {
 }
 _LEARNING = "inverted circuits measure the noise, and no model is learned or used"
 _READOUT = "readout errors are calibrated and inverted, as the option readout says"
-#: What we do in place of the others, by the start of their paths.
+#: What we do in place of each remaining Runtime option, by the start of the option's path.
 _INSTEAD = {
     "resilience.zne.extrapolator": (
         "the option method chooses the fit, whose curve fills each extrapolator's place in "
@@ -54,7 +54,7 @@ _INSTEAD = {
     "simulator": "the simulator that is the mode runs, with its own noise",
     "": "it has no effect",
 }
-#: What only Runtime's legacy Estimator has.
+#: The options that only Runtime's legacy Estimator has.
 _LEGACY = (
     "seed_estimator",
     "simulator.noise_model",
@@ -85,7 +85,7 @@ def _leaves(group: BaseModel, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield prefix + name, value
 
 
-#: Every option of Runtime's alone, with its default there.
+#: Every Runtime option that we do not have under the same name, with Runtime's default.
 _DEFAULTS = dict.fromkeys(_LEGACY) | {
     path: value for path, value in _leaves(EstimatorOptions()) if not path.startswith(_SHARED)
 }
@@ -97,7 +97,7 @@ def is_group(path: str) -> bool:
 
 
 def is_runtime_option(path: str) -> bool:
-    """Tell whether a dotted path is an option of Runtime's alone, or a group of them."""
+    """Tell whether a dotted path names an option that only Runtime has, or a group of them."""
     return path in _DEFAULTS or is_group(path)
 
 
@@ -138,7 +138,7 @@ def _unknown(path: str) -> str:
 
 
 def _checked(path: str, value: Any) -> Any:
-    """Return a value as Runtime's own options take it."""
+    """Validate and convert a value as Runtime's own options would."""
     if path == "resilience.pec_mitigation" and value:
         raise ValueError(
             "Runtime's option resilience.pec_mitigation=True does not apply here: there is no PEC. "
@@ -182,7 +182,7 @@ def translate(path: str, value: Any) -> dict[str, Any]:
 
 
 def replaced(kept: Mapping[str, Any]) -> list[str]:
-    """Return a line for each thing that we do in place of what these options choose."""
+    """Return lines that say what we do in place of those `kept` options that we do not obey."""
     paths: dict[str, list[str]] = {}
     for path, value in sorted(kept.items()):
         if path not in _READ and value is not None and value != _HARMLESS.get(path):
@@ -191,10 +191,10 @@ def replaced(kept: Mapping[str, Any]) -> list[str]:
     return [f"{', '.join(names)}: {instead}." for instead, names in paths.items()]
 
 
-def look_up(path: str, options: Any, update: Callable[..., None]) -> Any:
+def look_up(path: str, options: Any) -> Any:
     """Return a Runtime option's value, or an object that stands for its group."""
     if is_group(path):
-        return _Group(path, options, update)
+        return _Group(path, options)
     if path in ALIASES:
         return getattr(options, ALIASES[path])
     if path not in _DEFAULTS:
@@ -211,27 +211,25 @@ def look_up(path: str, options: Any, update: Callable[..., None]) -> Any:
 class _Group:
     """Lets ``options.resilience.zne.noise_factors = ...`` reach our own options."""
 
-    def __init__(self, path: str, options: Any, update: Callable[..., None]) -> None:
-        vars(self).update(_path=path, _options=options, _update=update)
+    def __init__(self, path: str, options: Any) -> None:
+        vars(self).update(_path=path, _options=options)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        return look_up(f"{self._path}.{name}", self._options, self._update)
+        return look_up(f"{self._path}.{name}", self._options)
 
     def __setattr__(self, name: str, value: Any) -> None:
         self.update(**{name: value})
 
     def __repr__(self) -> str:
-        inside = (
-            p.removeprefix(f"{self._path}.") for p in _DEFAULTS if p.startswith(f"{self._path}.")
-        )
-        names = sorted({path.partition(".")[0] for path in inside})
+        prefix = f"{self._path}."
+        names = sorted({p[len(prefix) :].split(".")[0] for p in _DEFAULTS if p.startswith(prefix)})
         return f"{self._path}({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     def update(self, **options: Any) -> None:
         """Set several options of the group."""
-        self._update(**translate(self._path, options))
+        self._options.update(**translate(self._path, options))
 
     def set_backend(self, backend: Any) -> None:
         """Simulate a device's noise, as this method of Runtime's legacy simulator options does."""

@@ -1,4 +1,4 @@
-"""The container of a saved run: an uncompressed ZIP file, written atomically and read warily."""
+"""The container of a saved run: an uncompressed ZIP file, written atomically, checked when read."""
 
 import io
 import math
@@ -29,7 +29,7 @@ def pack_members(members: Mapping[str, bytes | np.ndarray], file: BinaryIO) -> N
 
 
 def write_members(members: Mapping[str, bytes | np.ndarray], path: str | os.PathLike[str]) -> None:
-    """Write the members. The path holds the old file or the whole new one."""
+    """Write the members atomically: `path` always holds the old file or the whole new one."""
     final = Path(os.path.realpath(path))
     draft = final.with_name(f".{secrets.token_hex(8)}.iczne-draft")
     try:
@@ -81,10 +81,8 @@ class Members:
 
     def _check_size(self, size: int) -> None:
         if size > self._size:
-            raise ValueError(
-                f"{self._path} is damaged: it claims an absurd size of {size:,} bytes, "
-                f"and has {self._size:,}."
-            )
+            why = f"it claims an absurd size of {size:,} bytes, and has {self._size:,}"
+            raise self.damaged(why)
 
     def __contains__(self, name: object) -> bool:
         return name in self._content
@@ -98,7 +96,7 @@ class Members:
     def array(
         self, name: str, dtype: str, shape: tuple[int | None, ...] | None = None
     ) -> np.ndarray:
-        """Return an array of this type and shape, in which None allows any length."""
+        """Return an array, checked against `dtype` and `shape`. None in `shape` is any length."""
         buffer = io.BytesIO(content := self.raw(f"{name}.npy"))
         try:
             np.lib.format.read_magic(buffer)
@@ -121,7 +119,7 @@ class Members:
     def indices(
         self, name: str, low: int, high: int, shape: tuple[int | None, ...] | None = None
     ) -> np.ndarray:
-        """Return an array of integers from `low` up to, but without, `high`."""
+        """Return an array of integers, checked to satisfy ``low <= value < high``."""
         array = self.array(name, "<i8", shape)
         if array.size and not (low <= array.min() and array.max() < high):
             raise self.damaged(f"{name} is out of range")

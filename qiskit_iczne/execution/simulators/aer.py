@@ -27,24 +27,24 @@ from .noise import LocalNoise, device_noise
 
 #: Aer starts each row's random stream this many shots after the previous row's.
 _ROW_STRIDE = 2113
-#: One call to Aer binds at most about so many instructions, which bounds its memory.
+#: Roughly the most instructions that one call to Aer binds. This bounds its memory.
 _INSTRUCTIONS = 2_000_000
-#: Left alone, Aer merges gates only from this width, though with noise it pays far sooner.
+#: By default Aer fuses gates only from this width, though with noise fusion pays far sooner.
 _FUSES_FROM = 15
-#: Aer's density matrix takes all of these.
+#: A device's usual instructions, all of which Aer's density matrix method supports.
 _DEVICE_GATES = {"rz", "sx", "x", "rx", "id", "cx", "cz", "ecr", "rzz", "barrier", "measure"}
 #: The gates that Aer's ``parameter_binds`` is known to reach. It leaves controlled rotations at 0.
 _AER_BINDS = {"rz", "rx", "ry", "p", "r", "u", "u1", "u2", "u3", "rzz", "rxx", "ryy", "rzx"}
-#: With only these, Aer adds nothing to the noise model that it is given.
+#: If a circuit has only these instructions, Aer adds nothing to the noise model that it is given.
 _PLAIN = {*get_standard_gate_name_mapping(), "barrier", "unitary"} - {"delay"}
-#: From this width Aer goes shot by shot, and runs of one-qubit gates are worth merging for it.
+#: From this width Aer simulates shot by shot, so merging runs of one-qubit gates pays.
 _MERGES_FROM = 11
 #: The options of a backend that we set ourselves.
 _OURS = {"shots", "memory", "seed_simulator", "noise_model"}
 
 
 def is_stock_aer(backend: BackendV2) -> bool:
-    """Tell whether a backend runs on Aer in a known way. Someone's own ``run`` must be called."""
+    """Tell whether we may call Aer in a backend's place. A custom ``run`` rules that out."""
     kinds = (AerSimulator, FakeBackendV2, GenericBackendV2)
     return any(getattr(backend.run, "__func__", None) is kind.run for kind in kinds) and (
         type(backend) is AerSimulator or not isinstance(backend, AerSimulator)
@@ -52,7 +52,7 @@ def is_stock_aer(backend: BackendV2) -> bool:
 
 
 def simulator_target(backend: AerSimulator, noise: NoiseModel | None) -> Target:
-    """Return an Aer simulator's target: an open one, unless it stands for a device."""
+    """Return a simulator's own target if it models a device, and otherwise an `OpenTarget`."""
     listed = backend.target
     if listed.build_coupling_map() is not None or listed.qubit_properties:
         return listed
@@ -97,7 +97,7 @@ def _aer_can_bind(circuit: QuantumCircuit) -> bool:
 def _calls(
     circuit: QuantumCircuit, table: np.ndarray, step: int
 ) -> Iterator[tuple[list[QuantumCircuit], list[dict[Any, np.ndarray]] | None]]:
-    """Yield the circuits and ``parameter_binds`` of each call to Aer, for so many rows each."""
+    """Yield the circuits and ``parameter_binds`` of each call to Aer, `step` rows at a time."""
     binds = _aer_can_bind(circuit)
     for start in range(0, len(table), step):
         rows = table[start : start + step]
@@ -119,7 +119,7 @@ def _failure(status: str, width: int) -> Exception:
 
 
 def _shots_of(result: Result, width: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Yield each row's shots. They are independent, so counts in a random order are as good."""
+    """Yield each row's shots. Shots are independent, so shuffled counts can stand in for them."""
     if not result.results:
         raise _failure(result.status, width)
     for row in result.results:
@@ -152,7 +152,7 @@ class AerRunner:
 
     @property
     def given_noise(self) -> NoiseModel | None:
-        """The noise model that it was given. Without one, a fake backend's target has the noise."""
+        """The user's noise model, if any. Without one, a fake backend's target gives the noise."""
         return self.run_options.get("noise_model", self.backend.options.get("noise_model"))
 
     def __call__(
@@ -162,16 +162,17 @@ class AerRunner:
         shots: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Sample the rows."""
+        """Sample each row of `values`, and return bits of shape (rows, shots, bytes)."""
         noise = self._noise(circuit)
         width = result_width(circuit)
         options = _tuning(circuit, shots, noise) | self._chosen_options()
         table = np.column_stack([values[parameter.name] for parameter in circuit.parameters])
         plain = noise is not None and self._is_plain(circuit, noise)
-        if noise and plain and width >= _MERGES_FROM and self._has_pauli_noise(circuit):
+        mergeable = plain and width >= _MERGES_FROM and not is_dynamic(circuit)
+        if noise and mergeable and self.twirl_variance(circuit).single == 0:  # Pauli noise only.
             bound = map(circuit.assign_parameters, table)
             return np.array([self._merged(row, noise, shots, rng) for row in bound])
-        # Rows of trajectories with more shots than the stride would share random numbers.
+        # Split rows of more shots than the stride, whose trajectories would share random numbers.
         parts = 1 if options.get("method") == "density_matrix" else -(-shots // _ROW_STRIDE)
         options["noise_model"] = noise and (noise.for_aer(circuit) if plain else noise.model)
         step = max(1, _INSTRUCTIONS // len(circuit.data))
@@ -208,7 +209,7 @@ class AerRunner:
         return own | self.run_options
 
     def _noise(self, circuit: QuantumCircuit) -> LocalNoise | None:
-        """Return the noise of the circuit's own qubits, since a whole device's is slow."""
+        """Return the noise of the circuit's own qubits, since a whole device's model is slow."""
         measured = circuit.data[-result_width(circuit) :]
         qubits = frozenset(circuit.find_bit(item.qubits[0]).index for item in measured)
         if qubits not in self._known:
@@ -220,12 +221,9 @@ class AerRunner:
 
     @staticmethod
     def _is_plain(circuit: QuantumCircuit, noise: LocalNoise) -> bool:
-        """Tell whether the errors that were read are all that a circuit meets."""
+        """Tell whether `noise.errors` lists every error that Aer would apply to the circuit."""
         known_gates = _PLAIN.issuperset(circuit.count_ops()) and not has_stand_ins(circuit)
         return type(noise.model) is NoiseModel and known_gates
-
-    def _has_pauli_noise(self, circuit: QuantumCircuit) -> bool:
-        return not is_dynamic(circuit) and self.twirl_variance(circuit).single == 0
 
     def twirl_variance(self, circuit: QuantumCircuit) -> TwirlVariance:
         """Return how much a circuit's twirls differ, as far as the noise model tells."""

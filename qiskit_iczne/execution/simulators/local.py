@@ -18,9 +18,10 @@ from .aer import AerRunner
 
 #: Samples a circuit: (circuit, values by name, shots, rng) to bits, shape (rows, shots, bytes).
 Simulate = Callable[[QuantumCircuit, dict[str, np.ndarray], int, np.random.Generator], np.ndarray]
-#: Rows run together, and all get the most shots, if they need about this share of those or more.
+#: Groups of equal rows run as one batch, each with the shots of the largest group. A group joins
+#: a batch if it has about this share of the largest group's rows, or more.
 _ALIKE = 0.75
-#: Progress is shown, and a cancellation heard, after at most so many simulations.
+#: The most simulations between two progress updates or checks for cancellation.
 _BATCH = 128
 
 
@@ -28,7 +29,7 @@ def simulate_statevector(
     circuit: QuantumCircuit, values: dict[str, np.ndarray], shots: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Sample with ``StatevectorSampler``. Given a generator, it draws each row afresh."""
-    if is_dynamic(circuit):  # It has one state for all shots, so Aer takes its place.
+    if is_dynamic(circuit):  # StatevectorSampler has one state for all shots, so use Aer.
         simulator = AerSimulator()
         native = transpile(circuit, simulator, optimization_level=0, qubits_initially_zero=False)
         return AerRunner(simulator)(native, values, shots, rng)
@@ -38,7 +39,7 @@ def simulate_statevector(
 
 
 def _batches_of_equal_rows(rows: np.ndarray) -> list[list[list[int]]]:
-    """Return batches of groups of equal rows. A batch's first group is its largest."""
+    """Group the indices of equal rows, and batch the groups. Each batch has its largest first."""
     groups: dict[bytes, list[int]] = {}
     for number, row in enumerate(rows):
         groups.setdefault(row.tobytes(), []).append(number)
@@ -52,7 +53,7 @@ def _batches_of_equal_rows(rows: np.ndarray) -> list[list[list[int]]]:
 
 
 class LocalJob(BackgroundJob):
-    """Simulates PUBs. Those of one seed are one circuit's, and run as a batch."""
+    """Simulates PUBs. PUBs with the same seed have the same circuit, and run together."""
 
     def __init__(
         self, simulate: Simulate, pubs: Sequence[SamplerPub], seeds: Sequence[int]

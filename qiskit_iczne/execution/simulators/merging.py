@@ -32,7 +32,7 @@ def _transfer(matrix: bytes) -> np.ndarray:
 
 @lru_cache(maxsize=4096)
 def _gates(matrix: bytes) -> list[Gate]:
-    """Return a unitary in gates of a stabilizer simulator, if it is Clifford, or else as one."""
+    """Return stabilizer gates for a one-qubit unitary if it is Clifford, or else one U gate."""
     unitary = np.frombuffer(matrix, complex).reshape(2, 2)
     transfer = _transfer(matrix)
     if np.allclose(transfer, transfer.round(), rtol=0, atol=1e-12):
@@ -58,7 +58,7 @@ class _Merger:
         return self._labels[key]
 
     def merge(self, run: list[CircuitInstruction], qubit: int) -> list[Any]:
-        """Return the operations that stand for a run: its own, unless its error is a Pauli's."""
+        """Return a run as merged, labelled gates, or unchanged if its error is no Pauli error."""
         unitary = np.eye(2, dtype=complex)
         noisy = np.eye(4)
         for item in run:
@@ -75,7 +75,7 @@ class _Merger:
 
 
 def merge_runs(circuit: QuantumCircuit, errors: GateErrors) -> tuple[QuantumCircuit, list[Error]]:
-    """Return a bound, static circuit with its runs merged, and the errors to add to its model."""
+    """Return a bound, static circuit with its runs merged, and the errors that Aer must add."""
     merger = _Merger(errors)
     merged = circuit.copy_empty_like()
     runs: dict[Any, list[CircuitInstruction]] = defaultdict(list)

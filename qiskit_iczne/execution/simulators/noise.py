@@ -42,7 +42,7 @@ def _named(name: str, params: tuple[Any, ...], qubits: tuple[int, ...], width: i
 
 
 def transfer_matrix(error: Error, width: int) -> np.ndarray:
-    """Return the transfer matrix of an error on so many qubits, in the order I, X, Y, Z."""
+    """Return the transfer matrix of an error on `width` qubits, in the order I, X, Y, Z."""
     known: dict[Any, np.ndarray] = {}  # A composed error repeats its Kraus maps in each outcome.
     total = np.zeros((4**width, 4**width))
     for chance, steps in zip(error["probabilities"], error["instructions"], strict=True):
@@ -64,9 +64,9 @@ class _Effect(NamedTuple):
     """What an error does to a Pauli, on average over the Paulis.
 
     Attributes:
-        mixing: The square of what it mixes in from other Paulis, with a sign that twirls flip.
-        unpaired: The part of that whose sign a further X on all its qubits does not flip.
-        decay: The share that it loses.
+        mixing: The squared weight that it mixes in from other Paulis. Twirls flip the signs.
+        unpaired: The part of `mixing` whose sign is not flipped by an X on each of its qubits.
+        decay: The share of its value that the Pauli loses.
     """
 
     mixing: float
@@ -85,14 +85,14 @@ def _effect(error: Error) -> _Effect:
     matrix = transfer_matrix(error, width)
     squares = (matrix - np.diag(matrix.diagonal())) ** 2 / (len(matrix) - 1)
     squares[squares < 1e-26] = 0
-    signs = reduce(np.kron, [np.array([1, 1, -1, -1])] * width)  # Those that X gives each Pauli.
+    signs = reduce(np.kron, [np.array([1, 1, -1, -1])] * width)  # Each Pauli's sign under X.
     # The frame within a run of one-qubit gates is not ours to choose.
     unpaired = squares[np.outer(signs, signs) > 0].sum() if width == 2 else squares.sum()
     return _Effect(squares.sum(), unpaired, 1 - matrix.diagonal()[1:].mean())
 
 
 class GateErrors:
-    """The errors that follow gates, among some of a noise model's `errors`."""
+    """The errors that follow gates, picked from a list of a noise model's `errors`."""
 
     def __init__(self, errors: Sequence[Error]) -> None:
         self._errors = [error for error in errors if error["type"] == "qerror"]
@@ -108,14 +108,15 @@ class GateErrors:
         return self._effects[name]
 
     def twirl_variance(self, counts: Mapping[str, int]) -> TwirlVariance:
-        """Return the variance between the twirls of a circuit that has so many of each gate.
+        """Return the variance between the twirls of a circuit with these gate `counts`.
 
-        A Pauli that meets the share f of the gates has f V exp(-2 f K), for their summed mixing V
-        and decay K. In a pair, what is flipped cancels but for its square.
+        Let V be the gates' summed mixing and K their summed decay. A Pauli that passes through a
+        share f of the gates has the variance f V exp(-2 f K). In a pair of opposite twirls, the
+        mixing whose sign flips cancels to first order, and only its square remains.
         """
         labels = self._names - _STANDARD_GATES.keys()
         gates = self._names & counts.keys() - {"measure", "reset"}
-        # Any gate may bear a label, and a Pauli does not pass an r as a Pauli.
+        # A labelled error may follow any gate, and an r gate does not map Paulis to Paulis.
         if "r" in gates or any(self._worst(label).mixing for label in labels):
             return UNKNOWN
         effects = [np.multiply(counts[name], self._worst(name)) for name in gates]
@@ -136,13 +137,13 @@ class GateErrors:
         }
 
     def after(self, name: str, qubit: int) -> np.ndarray:
-        """Return the transfer matrix after a one-qubit gate. A qubit's own error goes first."""
+        """Return the transfer matrix of a one-qubit gate's error, preferring the qubit's own."""
         error = self._by_place.get((name, (qubit,))) or self._by_place.get((name, None))
         return np.eye(4) if error is None else transfer_matrix(error, 1)
 
 
 class _Patch(BackendV2):
-    """A few qubits of a device, for Aer to build their noise from. Equal patches share it."""
+    """A few qubits of a device, as a backend for Aer to model. Equal patches share one model."""
 
     def __init__(self, whole: Target, qubits: frozenset[int]) -> None:
         super().__init__()
@@ -213,7 +214,7 @@ class LocalNoise:
 
     @cached_property
     def gate_errors(self) -> GateErrors:
-        """Those that follow gates."""
+        """The errors that follow gates, as opposed to readout errors."""
         return GateErrors(self.errors)
 
     def for_aer(self, circuit: QuantumCircuit, more: Sequence[Error] = ()) -> NoiseModel:
