@@ -2,7 +2,7 @@
 
 from . import older_releases as _older_releases
 from ._version import __version__
-from .analysis.strength import error_strength
+from .analysis.fit import error_strength
 from .estimator import ICZNEEstimator
 from .exceptions import ICZNEJobError, ICZNEWarning
 from .execution.job import ICZNEJob

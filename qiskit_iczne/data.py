@@ -27,7 +27,7 @@ class CircuitKey(NamedTuple):
 
     Attributes:
         kind: The number of a `CircuitKind`.
-        factor: A key of that kind's `factors`. It is an index, and not the noise factor itself.
+        factor: The key under which that kind's `factors` has the noise factor.
         basis: The number of the measurement basis.
     """
 
@@ -37,7 +37,7 @@ class CircuitKey(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """A request for `number` rows of one circuit. `parameter_set` is as `Samples.sets`."""
+    """A request for `number` rows of one circuit. `parameter_set` is the first row's `sets`."""
 
     parameter_set: int
     circuit: CircuitKey
@@ -66,6 +66,11 @@ class CircuitForm:
     keep_padding: bool
     seed: int
 
+    @property
+    def has_slots(self) -> bool:
+        """Whether the one-qubit gates become slots. Otherwise they stay as the user wrote them."""
+        return self.twirl or self.layers
+
 
 @dataclass(frozen=True)
 class Budget:
@@ -77,7 +82,7 @@ class Budget:
         shots_per_twirl: The shots of every row.
         rows: The rows of a parameter set, by the number of bases that the set needs.
         calibration_shots: The shots that a calibration may take in addition to those rows.
-        cap: The most that a parameter set may spend over all rounds. None if there is one round.
+        cap: The most that a parameter set may spend over all rounds. None if the method wants one.
     """
 
     precision: float
@@ -131,11 +136,11 @@ class Samples:
     """Rows of one PUB, in the order in which they ran. All arrays have the rows first.
 
     Attributes:
-        sets: The parameter set that paid for the row. A calibration that no set pays for numbers
-            its rows here instead, and goes on counting in later rounds and calls.
+        sets: The parameter set that paid for the row. No set pays for a calibration on top of the
+            budget, so there it is a serial number instead, which goes on in later rounds and calls.
         kinds: See `CircuitKey`, as for `factors` and `bases`.
         cycles: The cycle that the row ran in. For rows that are kept between calls it is the
-            number of the call, counted from the one that ran the whole calibration.
+            number of the call: 0 for the whole calibration, and 1, 2 and so on for its checks.
         jobs: The number of the sampler job.
         bits: Shape (rows, shots, bytes), packed as in ``BitArray``.
     """
@@ -236,6 +241,11 @@ class Plan:
         return kind in self.circuits or kind in self.calibrations
 
     @property
+    def adaptive(self) -> bool:
+        """Whether the method is asked for further rounds, which it is if the budget has a cap."""
+        return self.shot_cap is not None
+
+    @property
     def curve_factors(self) -> tuple[float, ...]:
         """The noise factors at which the result gives the fitted curve."""
         return self.extrapolated_noise_factors or (0.0, *sorted(self.noise_factors))
@@ -268,7 +278,7 @@ class Block:
     Attributes:
         template: The template whose parameters the rows set.
         round: The round of the run, counted from 0.
-        batch: The number of the sampler job.
+        job: The number of the sampler job.
         cycle: The cycle of the PUB.
         sets: Shape (rows,): see `Samples`.
         bases: Shape (rows,): the measurement basis of each row.
@@ -276,7 +286,7 @@ class Block:
 
     template: TemplateKey
     round: int
-    batch: int
+    job: int
     cycle: int
     sets: np.ndarray
     bases: np.ndarray
@@ -311,7 +321,7 @@ class RunData:
 
     def batches(self) -> list[list[int]]:
         """Return the indices of the blocks of each sampler job."""
-        return [where.tolist() for _, where in group_by(np.array([b.batch for b in self.blocks]))]
+        return [where.tolist() for _, where in group_by(np.array([b.job for b in self.blocks]))]
 
     def finished_rounds(self) -> RunData:
         """Return the data without the rounds that still lack samples, and without their factors."""
@@ -338,7 +348,7 @@ class RunData:
 
     def _samples(self, plan: Plan, indices: list[int]) -> Samples:
         blocks = [self.blocks[i] for i in indices]
-        labels = [(b.template.kind, b.template.factor, b.cycle, b.batch) for b in blocks]
+        labels = [(b.template.kind, b.template.factor, b.cycle, b.job) for b in blocks]
         sizes = [len(block.sets) for block in blocks]
         kinds, factors, cycles, jobs = np.array(labels, int).reshape(-1, 4).repeat(sizes, axis=0).T
         sets = np.concatenate([np.zeros(0, int), *(block.sets for block in blocks)])

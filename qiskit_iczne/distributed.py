@@ -16,12 +16,11 @@ from .execution.job import ICZNEJob
 from .execution.run import Run
 from .execution.sampler_job import SamplerJob
 from .options import ICZNEOptions
-from .planning.checks import list_pubs
-from .planning.pub import restore_pub
+from .planning.pub import list_pubs, restore_pub
 from .planning.sharing import split_off
 from .progress import tracked
 from .results import primitive_result
-from .stages import RunPlan
+from .stages import FirstRound
 
 __all__ = ["run_on_ray", "sample_on_ray"]
 
@@ -46,7 +45,7 @@ def _run_part(
         restore_pub(circuit, values, plan, mode.target)
         for (circuit, values), plan in zip(sources, plans, strict=True)
     ]
-    job = estimator._submit(RunPlan(pubs, plans, rows, options, mode.rules(options), []))
+    job = estimator._submit(FirstRound(pubs, plans, rows, options, mode.rules(options), []))
     try:
         job._wait(None)
     except Exception as error:
@@ -60,7 +59,7 @@ def _joined(runs: Sequence[Run]) -> Run:
     sampler_jobs = []
     for run in runs:
         pub, block = len(joined.plans), len(joined.blocks)
-        batch = 1 + max((earlier.batch for earlier in joined.blocks), default=-1)
+        job = 1 + max((earlier.job for earlier in joined.blocks), default=-1)
         for plan in run.run_data.plans:
             moved = {
                 n: replace(s, owner=s.owner + pub)
@@ -69,9 +68,7 @@ def _joined(runs: Sequence[Run]) -> Run:
             }
             joined.plans.append(replace(plan, calibrations=plan.calibrations | moved))
         joined.blocks += [
-            replace(
-                b, template=b.template._replace(pub=b.template.pub + pub), batch=b.batch + batch
-            )
+            replace(b, template=b.template._replace(pub=b.template.pub + pub), job=b.job + job)
             for b in run.run_data.blocks
         ]
         joined.bits |= {block + index: bits for index, bits in run.run_data.bits.items()}

@@ -28,7 +28,7 @@ from .options import SAMPLER_OPTIONS, ICZNEOptions, coerce_options, in_own_terms
 from .options.runtime import replaced
 from .planning.building import TemplateCache
 from .planning.memory import Memory, Place, Record, Remember
-from .stages import RunPlan, plan_run
+from .stages import FirstRound, plan_run
 
 logger = logging.getLogger(__name__)
 
@@ -107,7 +107,7 @@ class ICZNEEstimator(BaseEstimatorV2):
     def find_unique_layers(
         self, pubs: Iterable[EstimatorPubLike], types: str = "gates"
     ) -> list[CircuitInstruction]:
-        """Return the layers that Runtime's PEA would need the noise of. IC-ZNE needs no model."""
+        """Return what Runtime's method does, so that programs written for its PEA still run."""
         options = {"resilience_level": 2, "resilience": {"zne": {"amplifier": "pea"}}}
         return Estimator(self.backend(), options).find_unique_layers(pubs, types)
 
@@ -125,19 +125,19 @@ class ICZNEEstimator(BaseEstimatorV2):
         *,
         reuse: bool = False,
         for_any_sampler: bool = False,
-    ) -> RunPlan:
+    ) -> FirstRound:
         """Check and plan a call. With `reuse`, it may take calibrations over from earlier calls."""
         mode, options = self._mode, in_own_terms(self._options)
         rules_for = partial(mode.rules, for_any_sampler=for_any_sampler)
         reuse = reuse and METHODS[options.method].reuse_seconds(options) > 0
         recall = partial(self._recall, options) if reuse else None
-        plan = plan_run(pubs, precision, mode.target, options, rules_for, recall)
+        first = plan_run(pubs, precision, mode.target, options, rules_for, recall)
         notices = [
-            *_option_notices(self._options, plan.options, mode),
-            *plan.notices,
-            *_event_notices(plan, mode),
+            *_option_notices(self._options, first.options, mode),
+            *first.notices,
+            *_event_notices(first, mode),
         ]
-        return replace(plan, notices=notices)
+        return replace(first, notices=notices)
 
     def _recall(
         self, options: ICZNEOptions, seeds: tuple[int, ...]
@@ -150,9 +150,9 @@ class ICZNEEstimator(BaseEstimatorV2):
         seconds = math.inf if timeless else METHODS[options.method].reuse_seconds(options)
         return self._memory.recall(conditions, seconds, seeds if exact else None)
 
-    def _submit(self, plan: RunPlan) -> ICZNEJob:
-        mode = self._mode.in_open_session().for_run(plan.options)
-        self.last_job = job = ICZNEJob(Run.of(plan, mode, self._cache))
+    def _submit(self, first: FirstRound) -> ICZNEJob:
+        mode = self._mode.in_open_session().for_run(first.options)
+        self.last_job = job = ICZNEJob(Run.of(first, mode, self._cache))
         job._submit()
         return job
 
@@ -160,9 +160,9 @@ class ICZNEEstimator(BaseEstimatorV2):
         self, pubs: Iterable[EstimatorPubLike], precision: float | None = None
     ) -> Experiment:
         """Check the PUBs and build their circuits, and run nothing. Arguments are as for `run`."""
-        plan = self._plan(pubs, precision, for_any_sampler=True)
-        self._tell(plan.notices)
-        return Experiment(plan, self._cache)
+        first = self._plan(pubs, precision, for_any_sampler=True)
+        self._tell(first.notices)
+        return Experiment(first, self._cache)
 
     def run(
         self,
@@ -194,15 +194,15 @@ class ICZNEEstimator(BaseEstimatorV2):
                 "run. prepare(pubs) makes all of our own checks, and shows the cost."
             )
         only_checked = dry_run and self._mode.on_service
-        plan = self._plan(pubs, precision, reuse=not only_checked)
+        first = self._plan(pubs, precision, reuse=not only_checked)
         if only_checked:
-            plan = replace(plan, plans=[replace(each, dry_run=True) for each in plan.plans])
+            first = replace(first, plans=[replace(each, dry_run=True) for each in first.plans])
         self._tell(
-            plan.notices
+            first.notices
             + ["dry_run has no effect on a simulator."] * (dry_run and not only_checked)
         )
-        self._log_unused(plan.options)
-        return self._submit(plan)
+        self._log_unused(first.options)
+        return self._submit(first)
 
     def _log_unused(self, options: ICZNEOptions) -> None:
         unused = options.model_dump(include=set(SAMPLER_OPTIONS), exclude_defaults=True)
@@ -230,9 +230,9 @@ def _option_notices(given: ICZNEOptions, used: ICZNEOptions, mode: Mode) -> list
     return notices
 
 
-def _event_notices(plan: RunPlan, mode: Mode) -> list[str]:
+def _event_notices(first: FirstRound, mode: Mode) -> list[str]:
     """Return a warning if the target omits the noise that a dynamic circuit's bar is taken from."""
-    pairs = zip(plan.pubs, plan.plans, strict=True)
+    pairs = zip(first.pubs, first.plans, strict=True)
     circuits = [pub.circuit for pub, each in pairs if each.mid_circuit is not None]
     names = sorted({name for c in circuits for name in unreported_events(c.ops, c.gates)})
     text = (

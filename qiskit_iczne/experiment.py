@@ -17,7 +17,7 @@ from .planning.costs import JOB_SECONDS
 from .planning.drawing import join_pubs
 from .planning.kinds import KINDS, is_calibration
 from .results import RESULTS_REMEDY, analyze, read_results
-from .stages import RunPlan, prepare_round
+from .stages import FirstRound, prepare_round
 
 logger = logging.getLogger(__name__)
 
@@ -35,20 +35,20 @@ class Experiment:
             readout, 100 µs, and the pause between shots (``execution.rep_delay`` or the backend's).
     """
 
-    def __init__(self, plan: RunPlan, cache: TemplateCache) -> None:
-        rows = dict(enumerate(plan.rows))
+    def __init__(self, first: FirstRound, cache: TemplateCache) -> None:
+        rows = dict(enumerate(first.rows))
         blocks, self._block_pubs, templates = prepare_round(
-            rows, plan.pubs, plan.plans, plan.rules, cache
+            rows, first.pubs, first.plans, first.rules, cache
         )
-        self._run_data = run_data = RunData(plan.plans, blocks)
+        self._run_data = run_data = RunData(first.plans, blocks)
         self.calibration_shots: int = run_data.shots(
             [n for n in KINDS if is_calibration(n, in_budget=False)]
         )
         self.total_shots: int = run_data.shots()
         self.estimated_seconds: float = JOB_SECONDS * len(run_data.batches())
         for block in run_data.blocks:
-            shots = plan.plans[block.template.pub].shots_per_twirl
-            row = plan.rules.row_load(templates[block.template], shots)
+            shots = first.plans[block.template.pub].shots_per_twirl
+            row = first.rules.row_load(templates[block.template], shots)
             self.estimated_seconds += len(block.sets) * row.seconds
         logger.info("Prepared %d shots.", self.total_shots)
 

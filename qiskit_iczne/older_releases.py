@@ -4,7 +4,7 @@ tests/older_releases has fixtures that those releases made.
 """
 
 import sys
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
@@ -18,22 +18,8 @@ from .data import EXPECTATION, INVERTED, Block, CircuitForm, Plan, RunData, Shar
 _READOUT, _SKELETON, _ECHO = 2, 3, 4
 #: The columns of the table of blocks in format 1.
 BLOCK_COLUMNS_1 = ("pub", "round", "batch", "cycle", "factor", "rows")
-#: The fields that a result could have in formats 1 and 2, in their order.
-_FIELDS = (
-    "evs",
-    "stds",
-    "reliable",
-    "evs_noise_factors",
-    "stds_noise_factors",
-    "p0",
-    "error_strengths",
-)
-_FIELDS_2 = (
-    "ensemble_stds_noise_factors",
-    "ensemble_standard_error",
-    "evs_extrapolated",
-    "stds_extrapolated",
-)
+#: How the names of a result's fields begin, in formats 1 and 2. No other array's name does so.
+_FIELDS = ("evs", "stds", "reliable", "p0", "error_strengths", "ensemble_")
 #: The settings that were added after the first release, with the values that it worked by.
 _LATER_SETTINGS = {
     "dry_run": False,
@@ -43,8 +29,10 @@ _LATER_SETTINGS = {
 }
 
 
-def upgrade_manifest(manifest: dict[str, Any], members: Container[str]) -> dict[str, Any]:
-    """Return the manifest of a file with these `members`, with its PUBs as format 3 has them."""
+def upgrade_manifest(
+    manifest: dict[str, Any], members: Callable[[str], list[str]]
+) -> dict[str, Any]:
+    """Return a manifest with its PUBs as format 3 has them. `members` lists a folder's arrays."""
     if (version := manifest.get("version")) not in (1, 2):
         return manifest
     pubs = [
@@ -52,7 +40,7 @@ def upgrade_manifest(manifest: dict[str, Any], members: Container[str]) -> dict[
             "settings": _upgrade_settings(
                 pub["settings"], i, pub["seeds"], manifest["options"], version
             ),
-            "fields": [name for name in _FIELDS + _FIELDS_2 if f"pub{i}/{name}.npy" in members],
+            "fields": [n for n in members(f"pub{i}/") if n.startswith(_FIELDS)],
             "metadata": pub["metadata"],
         }
         for i, pub in enumerate(manifest["pubs"])
@@ -98,19 +86,13 @@ def _upgrade_settings(
     return {"paired": not default} | old | new | {"seed": seed}
 
 
-def block_of(
-    *,
-    pub: int,
-    factor: int,
-    bases: np.ndarray,
-    kind: int | None = None,
-    variant: int = 0,
-    **rest: Any,
-) -> Block:
+def block_of(pub: int, factor: int, bases: np.ndarray, batch: int, **rest: Any) -> Block:
     """Return a block from its columns in any format. Format 1 told kinds by a negative basis."""
-    if kind is None:
-        kind = {-1: INVERTED, -2: _READOUT}.get(int(bases.min(initial=0)), EXPECTATION)
-    return Block(TemplateKey(pub, kind, factor, variant), bases=np.maximum(bases, 0), **rest)
+    kind = rest.pop("kind", {-1: INVERTED, -2: _READOUT}.get(bases.min(initial=0), EXPECTATION))
+    variant = rest.pop("variant", 0)
+    return Block(
+        TemplateKey(pub, kind, factor, variant), job=batch, bases=np.maximum(bases, 0), **rest
+    )
 
 
 # Pickles. Each function takes the state of a pickled object, and returns that of today's class.
@@ -119,6 +101,18 @@ def block_of(
 def upgrade_options(state: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
     """Add the options that came later."""
     return state | {"__dict__": defaults | state["__dict__"]}
+
+
+def upgrade_pass(state: dict[str, Any]) -> dict[str, Any]:
+    """Add the settings that came later."""
+    later = {
+        "_barriers": True,
+        "_layers": False,
+        "_variant": 0,
+        "_trim": False,
+        "_parametric": False,
+    }
+    return later | state
 
 
 def upgrade_estimator(state: dict[str, Any], new_memory: Callable[[], Any]) -> dict[str, Any]:
@@ -152,7 +146,7 @@ def upgrade_experiment(state: dict[str, Any]) -> dict[str, Any]:
 _GONE = {
     "": "runtime_options",
     "analysis": "decay design diagnostics fidelity measured methods noise "
-    "noise.strength noise_axis readout results spectrum standard terms",
+    "noise.strength noise_axis readout results spectrum standard strength terms",
     "circuits": "cache",
     "data": "observables pub run samples",
     "execution": "archive local noise saved",

@@ -12,9 +12,8 @@ import numpy as np
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult
 from qiskit_ibm_runtime.results import EstimatorPubResult
 
-from .analysis.fit import REASONS
+from .analysis.fit import REASONS, error_strength
 from .analysis.samples import ParameterSet, PubSamples, split_by_pub
-from .analysis.strength import error_strength
 from .circuits.template_circuit import result_register
 from .data import Plan, RunData
 from .methods.base import METHODS, Method
@@ -24,6 +23,8 @@ from .readout_errors import choose_readout
 
 logger = logging.getLogger(__name__)
 RESULTS_REMEDY = "Give one result for each of sampler_pubs, in their order and with their shots."
+#: The fields that have an axis of noise factors.
+_BY_FACTOR = ("evs_noise_factors", "stds_noise_factors", "p0", "error_strengths")
 #: The fields that come from the fit, and are NaN if it fails.
 _FITTED = ("evs", "stds", "evs_extrapolated", "stds_extrapolated")
 
@@ -137,16 +138,10 @@ class _ResultBuilder:
 
     def __init__(self, samples: PubSamples, method: Method) -> None:
         self._samples, self._method, self._plan = samples, method, samples.plan
-        by_factor = (
-            "evs_noise_factors",
-            "stds_noise_factors",
-            "p0",
-            "error_strengths",
-            "ensemble_stds_noise_factors",
-        )
         #: Each field, with the axes that it has after those of the PUB.
         self._shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("evs", "stds", "reliable"), ())
-        self._shapes |= dict.fromkeys(by_factor, (len(self._plan.noise_factors),))
+        self._shapes |= dict.fromkeys(_BY_FACTOR, (len(self._plan.noise_factors),))
+        self._shapes["ensemble_stds_noise_factors"] = self._shapes["p0"]
         self._shapes |= method.own_fields(self._plan)
         size = self._plan.set_of.size
         self._fields = {name: np.zeros((size, *shape)) for name, shape in self._shapes.items()}
@@ -201,7 +196,7 @@ class _ResultBuilder:
         )
         for code, flagged in fit.flags.items():
             self._flags[code][each.entries] = flagged
-        if plan.shot_cap is not None:
+        if plan.adaptive:
             shortfall = (fit.variances / noisy.precisions**2).max()
             needed = max(self._samples.spent(each.number) * shortfall, plan.shots_needed)
             self._details["shots"] = max(self._details["shots"], int(float(f"{needed:.2g}")))

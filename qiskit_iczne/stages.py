@@ -1,7 +1,8 @@
 """The stages that come before sampling, in a row.
 
 `plan_run` checks the PUBs and decides on their rows. No circuit is built before it has returned,
-so every limit is checked first. `prepare_round` then builds the circuits, cuts the rows into jobs
+so a request past the option ``limits`` is refused at little cost.
+ `prepare_round` then builds the circuits, cuts the rows into jobs
 and draws the twirls. `plan_next_round` decides on further rows, once a round has been sampled.
 """
 
@@ -21,26 +22,27 @@ from .data import Block, Plan, Rows, RunData
 from .methods.base import METHODS, Method
 from .options import ICZNEOptions
 from .planning.building import TemplateCache, Templates, count_angles, template_keys
-from .planning.checks import (
-    check_limit,
-    check_options,
-    check_precision,
-    for_each_pub,
-    list_pubs,
-    naming_pub,
-)
 from .planning.costs import JobRules
 from .planning.drawing import VarianceOf, draw_rows
 from .planning.jobs import cut_into_jobs
 from .planning.memory import Place, Record, Remember, plan_after_drift
-from .planning.pub import Pub, check_pub
+from .planning.pub import (
+    Pub,
+    check_limit,
+    check_options,
+    check_precision,
+    check_pub,
+    for_each_pub,
+    list_pubs,
+    naming_pub,
+)
 from .planning.sharing import share_calibrations
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class RunPlan:
+class FirstRound:
     """What one call to ``run`` will sample in its first round.
 
     Attributes:
@@ -69,7 +71,7 @@ def plan_run(
     options: ICZNEOptions,
     rules_for: Callable[[ICZNEOptions], JobRules],
     recall: Callable[[tuple[int, ...]], tuple[Mapping[Place, Record], Remember]] | None = None,
-) -> RunPlan:
+) -> FirstRound:
     """Check the PUBs, have the method plan each, and share their calibrations.
 
     Args:
@@ -113,7 +115,7 @@ def plan_run(
     records, remember = recall(seeds) if recall else ({}, None)
     plans, rows = share_calibrations(proposals, records, entropy)
     _check_size(pubs, plans, rows, options)
-    return RunPlan(pubs, plans, rows, options, rules, notices, remember)
+    return FirstRound(pubs, plans, rows, options, rules, notices, remember)
 
 
 def _notices(pub: Pub, method: Method, options: ICZNEOptions) -> list[str]:
@@ -172,7 +174,7 @@ def prepare_round(
 
 def may_go_on(plans: Sequence[Plan]) -> bool:
     """Tell whether a run may need another round: for its precision, or after drift."""
-    return any(not plan.dry_run and (plan.shot_cap or plan.recalled is not None) for plan in plans)
+    return any(not plan.dry_run and (plan.adaptive or plan.recalled is not None) for plan in plans)
 
 
 def plan_next_round(
@@ -187,7 +189,7 @@ def plan_next_round(
     going = {
         b.template.pub
         for b in run_data.blocks
-        if b.round == last and plans[b.template.pub].shot_cap
+        if b.round == last and plans[b.template.pub].adaptive
     }
     if rows or not going:
         return plans, rows
@@ -210,4 +212,6 @@ def plan_next_round(
             if own:
                 logger.info("Round %d gives PUB %d %d more shots.", last + 2, index, more_shots)
                 rows[index] = own
+        else:
+            logger.warning("PUB %d stops: its next round would pass the option limits.", index)
     return plans, rows

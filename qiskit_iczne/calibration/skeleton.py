@@ -11,7 +11,6 @@ from dataclasses import replace
 from math import pi
 
 import numpy as np
-from qiskit.circuit.library import get_standard_gate_name_mapping
 from scipy.special import stdtr
 
 from ..analysis.values import Readings, RowReader
@@ -19,6 +18,7 @@ from ..arrays import group_by
 from ..circuits.flat import FlatCircuit
 from ..circuits.gate_set import GateSet
 from ..circuits.layers import Layer, Step, Wait, count_steps, read_layers
+from ..circuits.one_qubit import STANDARD_GATES
 from ..circuits.operations import Kind, distinct_ops, make
 from ..circuits.twirling import Sites, TwirledCircuit
 from ..data import CircuitKey, Plan, Samples, join_samples
@@ -34,7 +34,6 @@ SKELETON = 3
 SKELETON_BASES = 3
 #: Two-qubit rotations. At the angle π/2 they are Clifford gates, with much the same noise.
 _ROTATIONS = ("rzz", "rxx", "ryy", "rzx")
-_STANDARD_GATES = get_standard_gate_name_mapping()
 #: The scatter between twirls is never taken as less than shot noise. That knowledge is worth this
 #: number of degrees of freedom.
 _STEADY_SCATTER = 20
@@ -48,17 +47,15 @@ class Skeleton(Calibration):
     in_budget = True
 
     def setup(self, pub: Pub, options: ICZNEOptions) -> None:
-        """Leave it to the method, which chooses the window by the noise that it expects."""
+        """Return None. A method that wants a skeleton adds it to the plan, with its own window."""
 
     def build(self, pub: Pub, plan: Plan, noise_factor: float, variant: int) -> TwirledCircuit:
         """Fold, invert and twirl the window of layers."""
-        window = bare_layers(pub.circuit)[slice(*plan.calibrations[SKELETON].setup)]
-        inverted = AppendInverse().rewrite(
-            fold(pub.circuit.with_layers(window), plan.form, noise_factor)
-        )
+        folded = fold(pub.circuit.with_layers(_window(pub, plan)), plan.form, noise_factor)
+        inverted = AppendInverse().rewrite(folded)
         return twirl(replace(inverted, from_eigenstates=True), plan)
 
-    def layout(self, pub: Pub, plan: Plan) -> Hashable:
+    def sharing_key(self, pub: Pub, plan: Plan) -> Hashable:
         """Return what is equal for circuits that differ only in their one-qubit gates."""
 
         def content(step: Step) -> Hashable:
@@ -84,8 +81,7 @@ class Skeleton(Calibration):
 
     def count_steps(self, pub: Pub, plan: Plan, noise_factor: float) -> float:
         """Count the window's steps, folded and inverted."""
-        window = bare_layers(pub.circuit)[slice(*plan.calibrations[SKELETON].setup)]
-        return 2 * noise_factor * count_steps(window)
+        return 2 * noise_factor * count_steps(_window(pub, plan))
 
     def start_matters(self, plan: Plan, sites: Sites) -> bool:
         """It matters unless all gates are Clifford gates."""
@@ -143,6 +139,10 @@ def bare_layers(circuit: FlatCircuit) -> list[Layer]:
     return [Layer([], [bare[step] for step in layer.steps]) for layer in layers if layer.steps]
 
 
+def _window(pub: Pub, plan: Plan) -> list[Layer]:
+    return bare_layers(pub.circuit)[slice(*plan.calibrations[SKELETON].setup)]
+
+
 def _unconditional(layer: Layer, gates: GateSet) -> list[Layer]:
     """Return a layer, or in place of an ``if`` the layers of the gates within it."""
     if layer.branch is None:
@@ -157,5 +157,5 @@ def _unconditional(layer: Layer, gates: GateSet) -> list[Layer]:
 def _at_quarter_turn(step: Step, gates: GateSet) -> Step:
     if isinstance(step, Wait) or step.name not in _ROTATIONS:
         return step
-    quarter = gates.op(_STANDARD_GATES[step.name].base_class(pi / 2), step.qubits)
+    quarter = gates.op(STANDARD_GATES[step.name].base_class(pi / 2), step.qubits)
     return quarter if gates.supports(quarter) else step

@@ -19,12 +19,11 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, ParameterExpression, ParameterVector, SessionEquivalenceLibrary
-from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import Target, TranspilerError
 from qiskit.transpiler.passes import BasisTranslator
 
 from ..exceptions import CircuitError
-from .one_qubit import PAULIS, Pulse, pulse_of
+from .one_qubit import PAULIS, STANDARD_GATES, Pulse, pulse_of
 
 #: An angle of a native gate: the coefficients of θ, φ and λ, and a constant.
 Angle = tuple[float, float, float, float]
@@ -35,7 +34,6 @@ FIXED_GATES = "iczne_fixed_gates"
 #: The number of shortest products that are searched. From H and T, they reach every Clifford gate.
 _MOST_PRODUCTS = 3000
 _ONE_QUBIT_CLIFFORDS = 24
-_STANDARD_GATES = get_standard_gate_name_mapping()
 _THETA, _PHI, _LAMBDA = (1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0)
 
 
@@ -71,7 +69,7 @@ class EulerBasis:
 
     def gate(self, name: str, angles: Iterable[Any]) -> Gate:
         """Return one of its gates."""
-        return (dict(self.classes).get(name) or _STANDARD_GATES[name].base_class)(*angles)
+        return (dict(self.classes).get(name) or STANDARD_GATES[name].base_class)(*angles)
 
     def gates(self, sequence: Sequence1q, euler: Sequence[float]) -> list[Gate]:
         """Return one of its sequences at these Euler angles."""
@@ -224,13 +222,13 @@ def _shortest_products(names: tuple[str, ...]) -> dict[bytes, tuple[str, ...]]:
         unitary, product = queue.popleft()
         if (key := _rotation(unitary).tobytes()) not in found:
             found[key] = product
-            queue += [(_STANDARD_GATES[n].to_matrix() @ unitary, (*product, n)) for n in names]
+            queue += [(STANDARD_GATES[n].to_matrix() @ unitary, (*product, n)) for n in names]
     return found
 
 
 def clifford_generators(names: set[str]) -> tuple[str, ...]:
     """Return the one-qubit gates without angles among these, if they make every Clifford gate."""
-    gates = {name: _STANDARD_GATES[name] for name in sorted(names & _STANDARD_GATES.keys())}
+    gates = {name: STANDARD_GATES[name] for name in sorted(names & STANDARD_GATES.keys())}
     fixed = tuple(
         name
         for name, gate in gates.items()
@@ -248,7 +246,7 @@ def fewest_gates(unitary: np.ndarray, names: tuple[str, ...]) -> list[Gate]:
             f"The gates {list(names)} cannot write a one-qubit gate of the circuit, or its "
             "inverse, exactly. Transpile the circuit to those gates alone."
         )
-    return [_STANDARD_GATES[name] for name in product]
+    return [STANDARD_GATES[name] for name in product]
 
 
 def has_stand_ins(circuit: QuantumCircuit) -> bool:

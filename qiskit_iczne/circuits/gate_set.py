@@ -54,14 +54,6 @@ class Durations:
             return None
         return getattr(self._target[name].get(qubits), "duration", None)
 
-    def pulse(self, qubit: int) -> float:
-        """Return the duration of one pulse."""
-        return self.reported("sx", (qubit,)) or TYPICAL_PULSE
-
-    def readout(self, qubit: int) -> float:
-        """Return the duration of a measurement."""
-        return self.reported("measure", (qubit,)) or TYPICAL_READOUT
-
     def of(self, op: Op) -> float:
         """Return an op's duration. A delay that is left open, as a stretch is, has none."""
         if op not in self._known:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from qiskit.circuit import Gate, Operation
-from qiskit.circuit.library import RGate
+from qiskit.circuit.library import RGate, get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator
 
 #: I, X, Z and Y. A Pauli's number has 1 for its X part and 2 for its Z part, so the product of two
@@ -19,6 +19,7 @@ from qiskit.quantum_info import Operator
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
 #: Two-qubit Paulis, at index 4·(second qubit's) + (first qubit's).
 PAULI_PAIRS = np.array([np.kron(second, first) for second in PAULIS for first in PAULIS])
+STANDARD_GATES = get_standard_gate_name_mapping()
 _AS_EULER = {
     **dict.fromkeys(("rz", "p", "u1"), lambda a: (0, 0, a)),
     **dict.fromkeys(("u", "u3"), lambda a, b, c: (a, b, c)),

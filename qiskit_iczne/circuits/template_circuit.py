@@ -12,7 +12,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import CircuitInstruction, ParameterExpression, ParameterVector
 
 from .euler_bases import FIXED_GATES, EulerBasis, Sequence1q, is_free
-from .gate_set import VIRTUAL, GateSet
+from .gate_set import TYPICAL_PULSE, TYPICAL_READOUT, VIRTUAL, GateSet
 from .operations import Op
 from .twirling import Slot, TwirledCircuit
 
@@ -215,7 +215,7 @@ def _seconds(twirled: TwirledCircuit, members: SlotGroups) -> float:
     for sequence, slots in members:
         pulses |= dict.fromkeys(slots, sum(name not in VIRTUAL for name, _ in sequence))
     clock = [0.0] * len(twirled.gates.wires)
-    pulse = [durations.pulse(qubit) for qubit in range(len(clock))]
+    pulse = [durations.reported("sx", (qubit,)) or TYPICAL_PULSE for qubit in range(len(clock))]
     for step in twirled.steps:
         if isinstance(step, Op):
             end = max(map(clock.__getitem__, step.qubits), default=0.0) + durations.of(step)
@@ -225,4 +225,5 @@ def _seconds(twirled: TwirledCircuit, members: SlotGroups) -> float:
             clock[step.qubit] += pulses[step] * pulse[step.qubit]
         else:
             clock[step.qubit] += sum(map(durations.of, step.gates))
-    return max(clock) + max(map(durations.readout, twirled.measured), default=0.0)
+    readouts = [durations.reported("measure", (q,)) or TYPICAL_READOUT for q in twirled.measured]
+    return max(clock) + max(readouts, default=0.0)

@@ -29,7 +29,7 @@ from ..planning.drawing import UNKNOWN, TwirlVariance, draw_rows, seed_of
 from ..planning.memory import Remember
 from ..planning.pub import Pub, restore_pub
 from ..results import analyze
-from ..stages import RunPlan, may_go_on, plan_next_round, prepare_round
+from ..stages import FirstRound, may_go_on, plan_next_round, prepare_round
 from ..storage.format import PackedPubs, SavedRun, write_run
 from ..storage.reading import read_run
 from . import network
@@ -55,7 +55,7 @@ class Run(SavedRun):
         service: The ``QiskitRuntimeService`` that a loaded run was given.
         sampler_jobs: The sampler jobs of all rounds so far.
         old_jobs: Submissions that `resume` replaced. They still count towards the usage.
-        remember: Keeps the run's calibrations for later calls. See `RunPlan.remember`.
+        remember: Keeps the run's calibrations for later calls. See `FirstRound.remember`.
         copies: The saved files that are rewritten as the run advances.
         created: When the run began. Neither this nor `finished` is saved to a file.
         context: The caller's context variables, among them Runtime's open session.
@@ -79,22 +79,22 @@ class Run(SavedRun):
     lock: threading.RLock = field(default_factory=threading.RLock)
 
     @classmethod
-    def of(cls, plan: RunPlan, mode: Mode, cache: TemplateCache) -> Run:
+    def of(cls, first: FirstRound, mode: Mode, cache: TemplateCache) -> Run:
         """Return the run of a plan, with its first round prepared and nothing submitted yet."""
         run = cls(
             job_id=str(uuid.uuid4()),
-            run_data=RunData(list(plan.plans)),
-            options=plan.options,
+            run_data=RunData(list(first.plans)),
+            options=first.options,
             backend_name=getattr(mode.backend, "name", None),
             calibration_id=mode.calibration_id,
             mode=mode,
-            pubs=plan.pubs,
+            pubs=first.pubs,
             cache=cache,
-            complete=not may_go_on(plan.plans),
-            remember=plan.remember,
+            complete=not may_go_on(first.plans),
+            remember=first.remember,
             created=datetime.now().astimezone(),
         )
-        run._add_round(*run._prepare(dict(enumerate(plan.rows)), plan.plans))
+        run._add_round(*run._prepare(dict(enumerate(first.rows)), first.plans))
         logger.info("Prepared %d shots.", run.run_data.shots())
         return run
 
@@ -207,7 +207,7 @@ class Run(SavedRun):
         start = len(self.run_data.blocks)
         # A simulator gets one job: it has no job limits, and seeds a circuit's rows together.
         local = self.mode is not None and self.mode.simulate is not None
-        batches = group_by(np.array([0 if local else block.batch for block in blocks]))
+        batches = group_by(np.array([0 if local else block.job for block in blocks]))
         self.run_data.blocks = [*self.run_data.blocks, *blocks]
         self.sampler_jobs += [
             SamplerJob((start + where).tolist(), pubs=[pubs[i] for i in where])

@@ -2,13 +2,6 @@
 
 from .auto.method import DefaultMethod
 from .base import METHODS, Method
-from .paper import FidelityMethod, NoExtrapolation, StandardMethod
+from .paper import StandardMethod
 
-__all__ = [
-    "METHODS",
-    "DefaultMethod",
-    "FidelityMethod",
-    "Method",
-    "NoExtrapolation",
-    "StandardMethod",
-]
+__all__ = ["METHODS", "DefaultMethod", "Method", "StandardMethod"]

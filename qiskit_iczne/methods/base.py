@@ -34,11 +34,10 @@ from ..data import (
 from ..options import ICZNEOptions
 from ..options.own import EXTRAPOLATES
 from ..passes.fold import count_folds, realised_factor
-from ..planning.checks import check_limit, for_each_pub, plain_json
 from ..planning.costs import JobRules
-from ..planning.kinds import KINDS, Calibration, list_circuits
-from ..planning.pub import Pub
-from ..planning.shots import Proposal, check_spending, equal_twirls, make_budget, plain_spending
+from ..planning.kinds import KINDS, Calibration, list_circuits, register
+from ..planning.pub import Pub, check_limit, for_each_pub, plain_json
+from ..planning.shots import Proposal, check_spending, equal_twirls, plain_spending
 from ..readout_errors import choose_readout
 from .circuits import ExpectationCircuit
 
@@ -61,6 +60,8 @@ class Method(ABC):
     3. Do I want another round? See `next_round`, which is asked if a budget has a cap.
     4. What is the fit? See `fit`, which alone has no default.
 
+    The methods after `fit` adjust the flags, the result and the plots, and can be left as they are.
+
     Attributes:
         name: The value of the option ``method``.
         circuits: The numbers of the kinds of circuit that each parameter set may run.
@@ -79,7 +80,7 @@ class Method(ABC):
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
-            METHODS[cls.name] = cls()
+            register(cls, cls.name, METHODS)
             EXTRAPOLATES[cls.name] = cls.least_factors > 1
 
     # Circuits and shots.
@@ -101,8 +102,8 @@ class Method(ABC):
         )
 
     def reuse_seconds(self, options: ICZNEOptions) -> float:
-        """Return for how long its calibrations are reused by later calls."""
-        return 0
+        """Return for how long later calls reuse its calibrations. An adaptive run has its own."""
+        return 0 if options.adaptive else options.reuse_seconds
 
     def noise_factors(self, pub: Pub, options: ICZNEOptions) -> tuple[tuple[float, ...], list[str]]:
         """Return the user's factors or the paper's, as folding reaches them, and any warning."""
@@ -125,10 +126,10 @@ class Method(ABC):
     def _equal_budget(self, pub: Pub, options: ICZNEOptions) -> Budget:
         counts = count_circuits(pub, self.circuits, self.noise_factors(pub, options)[0])
         most = max(counts.values())
-        spending = plain_spending(pub.precision, options, units=most, circuits=most)
+        spending = plain_spending(pub.precision, options, multiple=most, circuits=most)
         check_spending(spending, options, most)
         twirls, each = equal_twirls(spending._replace(total=most * spending.shots), options, most)
-        return make_budget(spending, each, {bases: twirls * n for bases, n in counts.items()})
+        return spending.budget(each, {bases: twirls * n for bases, n in counts.items()})
 
     def propose(self, pub: Pub, budget: Budget, seed: int, options: ICZNEOptions) -> Proposal:
         """Return a PUB's plan, and each circuit's claim on its budget. All claims are equal."""
@@ -231,7 +232,7 @@ class Method(ABC):
         fit = self.fit(noisy) if folded else mean_of_factors(noisy)
         if noisy.event_losses is not None:
             fit = with_events(fit, noisy)
-        if noisy.plan.shot_cap is not None:
+        if noisy.plan.adaptive:
             fit = with_flags(fit, precision_not_reached=np.sqrt(fit.variances) > noisy.precisions)
         witness = self.noise_witness(noisy) if folded else None
         return with_common_flags(fit, noisy, self.unreadable(noisy), witness)

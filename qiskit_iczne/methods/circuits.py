@@ -44,7 +44,7 @@ class InvertedCircuit(CircuitKind):
 
     def build(self, pub: Pub, plan: Plan, noise_factor: float, variant: int) -> TwirledCircuit:
         """Fold, append the inverse, and twirl."""
-        append_inverse = AppendInverse(trim=plan.form.twirl or plan.form.layers)
+        append_inverse = AppendInverse(trim=plan.form.has_slots)
         return twirl(append_inverse.rewrite(fold(pub.circuit, plan.form, noise_factor)), plan)
 
     def bases(self, needed: Sequence[int]) -> Sequence[int]:

@@ -12,18 +12,17 @@ from ..analysis.fit import (
     Fit,
     NoiseCurve,
     at_lowest_factor,
+    error_strength,
     place_on_axis,
     with_common_flags,
     with_flags,
 )
-from ..analysis.strength import error_strength
 from ..analysis.values import ErrorLayout, NoisyValues, ValuesByFactor
 from ..circuits.operations import require_unitary
 from ..data import EXPECTATION, INVERTED, Budget, Plan
 from ..options import ICZNEOptions
-from ..planning.checks import for_each_pub
 from ..planning.costs import JobRules
-from ..planning.pub import Pub
+from ..planning.pub import Pub, for_each_pub
 from .auto.posterior import fit_default, noise_probes, pool_sets
 from .base import METHODS, Method, NoiseScaling
 
@@ -36,7 +35,10 @@ DISAGREEMENT = 2.0
 
 
 class _PaperMethod(Method):
-    """What the paper's two fits share: the default method's fit checks them."""
+    """What these methods share. The default fit checks theirs, so they pool as it does."""
+
+    def reuse_seconds(self, options: ICZNEOptions) -> float:
+        return 0
 
     def pool(self, sets: list[NoisyValues]) -> list[NoisyValues]:
         return pool_sets(sets)
@@ -122,7 +124,7 @@ class StandardMethod(_PaperMethod):
         return NoiseCurve(noisy.factors, partial(fit_exponential, noisy))
 
 
-class NoExtrapolation(Method):
+class NoExtrapolation(_PaperMethod):
     """The circuit as it is, with its readout corrected."""
 
     name = "none"

@@ -1,12 +1,14 @@
 """The inverted circuit U U†, which returns to all zeros unless there is noise."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from qiskit import ClassicalRegister
 from qiskit.circuit import Measure
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Target, TransformationPass
 
+from .. import older_releases
 from ..circuits.flat import FlatCircuit, read_dag, without_readout, write_dag
 from ..circuits.inverses import invert_all
 from ..circuits.layers import invert_layers, write_layers
@@ -31,13 +33,14 @@ class AppendInverse(TransformationPass):
         ValueError: When the pass runs on a circuit that is not native or has no inverse.
     """
 
-    _trim = False  # A pass that an older release pickled lacks it.
-
     def __init__(
         self, *, measure: bool = False, target: Target | None = None, trim: bool = False
     ) -> None:
         super().__init__()
         self._measure, self._target, self._trim = measure, target, trim
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(older_releases.upgrade_pass(state))
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Return the inverted circuit."""

@@ -8,14 +8,15 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Target, TransformationPass
 
+from .. import older_releases
 from ..circuits.flat import FlatCircuit, read_dag, without_readout, write_dag
 from ..circuits.gate_set import GateSet, Rewrite, rewrite_branches
 from ..circuits.inverses import invert
 from ..circuits.layers import Layer, count_steps, invert_steps
+from ..circuits.one_qubit import STANDARD_GATES
 from ..circuits.operations import Kind, Op, foldable
 from ..exceptions import CircuitError, ICZNEWarning
 
@@ -59,7 +60,7 @@ class FoldGates(TransformationPass):
         order: Which gates are folded once more when the factor is no odd integer: ``"random"``
             (spread evenly over pairs and time), ``"front"`` or ``"back"``.
         target: The device. The circuit must be native to it, and stays so.
-        seed: Fixes the random order.
+        seed: Fixes the random orders, of which each run of the pass draws a new one.
         max_gates: The most two-qubit gates that the folded circuit may have.
         barriers: Put barriers around the copies of each gate, so that a later transpile does not
             cancel them. `TwirlGates` adds its own, so they can be left out before it. Then, as with
@@ -122,8 +123,7 @@ class FoldGates(TransformationPass):
         self._rng = None if seed is None else np.random.default_rng(seed)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pass that an older release pickled lacks these.
-        self.__dict__.update({"_barriers": True, "_layers": False, "_variant": 0} | state)
+        self.__dict__.update(older_releases.upgrade_pass(state))
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Return the folded circuit."""
@@ -159,9 +159,8 @@ class FoldGates(TransformationPass):
         """Raise for unknown gate names or too many gates, and warn if nothing would be folded."""
         ops = circuit.ops
         present = sorted({ops[position].name for position in foldable(ops, circuit.gates.wires)})
-        standard = get_standard_gate_name_mapping()
-        known = {"unitary", *circuit.gates.names, *standard}
-        known -= {name for name, gate in standard.items() if gate.num_qubits < 2}
+        known = {"unitary", *circuit.gates.names, *STANDARD_GATES}
+        known -= {name for name, gate in STANDARD_GATES.items() if gate.num_qubits < 2}
         if unknown := (self._names or set()) - known:
             raise CircuitError(
                 f"gates={sorted(unknown, key=str)} names no two-qubit gate. "

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial, reduce
 from itertools import groupby
 from math import pi
+from typing import Any
 
 import numpy as np
 from qiskit.circuit import Parameter
@@ -22,6 +23,7 @@ from qiskit.transpiler.passes import (
     TimeUnitConversion,
 )
 
+from .. import older_releases
 from ..circuits.flat import FlatCircuit, read_dag, without_readout, write_dag
 from ..circuits.gate_set import Durations, GateSet, Rewrite, rewrite_branches
 from ..circuits.operations import Kind, Op
@@ -71,8 +73,6 @@ class TwirlGates(TransformationPass):
             or a non-native circuit.
     """
 
-    _parametric = False  # A pass that an older release pickled lacks it.
-
     def __init__(
         self,
         *,
@@ -91,6 +91,9 @@ class TwirlGates(TransformationPass):
             raise ValueError("measure and uniform shape a template, so they need parametric=True.")
         # Without a seed there is no state, so copies in worker processes do not draw alike.
         self._rng = None if seed is None else np.random.default_rng(seed)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(older_releases.upgrade_pass(state))
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Return one twirl of the circuit, or its template."""

@@ -43,12 +43,17 @@ class TemplateCache:
             cached = self._templates_of(pub, plan)
             for key in own:
                 kind = KINDS[key.kind]
-                factor = kind.factors(plan.noise_factors)[key.factor]
-                name = key.kind, factor, key.variant, plan.calibrations.get(key.kind, Share()).setup
+                noise_factor = kind.factors(plan.noise_factors)[key.factor]
+                name = (
+                    key.kind,
+                    noise_factor,
+                    key.variant,
+                    plan.calibrations.get(key.kind, Share()).setup,
+                )
                 if name not in cached:
                     with _without_garbage_collection():
                         cached[name] = Template(
-                            kind.build(pub, plan, factor, key.variant), self._known
+                            kind.build(pub, plan, noise_factor, key.variant), self._known
                         )
                 templates[key] = cached[name]
         self._trim()
@@ -113,6 +118,6 @@ def count_angles(rows: Iterable[Rows], pub: Pub, plan: Plan) -> float:
     for (number, factor), count in counts.items():
         kind = KINDS[number]
         steps = kind.count_steps(pub, plan, kind.factors(plan.noise_factors)[factor])
-        slots = 2 * steps * (plan.form.twirl or plan.form.layers) + len(plan.qubits)
+        slots = 2 * steps * plan.form.has_slots + len(plan.qubits)
         total += 3 * count * slots
     return total

@@ -18,10 +18,9 @@ from ..arrays import group_by
 from ..circuits.template import Template
 from ..data import EXPECTATION, Block, Plan, Rows, TemplateKey
 from .building import Templates
-from .checks import naming_pub
 from .costs import JobRules, Load, measured_number_bytes
 from .kinds import KINDS, calibrations_of, is_calibration
-from .pub import Pub
+from .pub import Pub, naming_pub
 
 #: The most cycles that a PUB is given only to guard against drift.
 MAX_CYCLES = 8
@@ -47,15 +46,15 @@ def cut_into_jobs(
         shots = plans[index].shots_per_twirl
         for i, blocks in enumerate(cycles):
             queue.append((shots, (i + 0.5) / len(cycles), blocks, sum(map(dealer.load, blocks))))
-    round_, batch = (earlier[-1].round + 1, earlier[-1].batch) if earlier else (0, -1)
+    round_, job = (earlier[-1].round + 1, earlier[-1].job) if earlier else (0, -1)
     scheduled = []
-    batch_shots, used = 0, np.zeros(len(Load._fields))
+    job_shots, used = 0, np.zeros(len(Load._fields))
     # A job needs equal shots in all rows. Among PUBs that have those, cycles take turns.
     for shots, _, blocks, load in sorted(queue, key=lambda item: item[:2]):
-        if shots != batch_shots or (used + load > rules.limit).any():
-            batch, batch_shots, used = batch + 1, shots, 0 * used
+        if shots != job_shots or (used + load > rules.limit).any():
+            job, job_shots, used = job + 1, shots, 0 * used
         used += load
-        scheduled += [replace(block, round=round_, batch=batch) for block in blocks]
+        scheduled += [replace(block, round=round_, job=job) for block in blocks]
     if not rules.row_by_row:
         scheduled = _by_circuit(_merge_cycles(scheduled), templates)
     first_cycle = 1 + max((block.cycle for block in earlier), default=-1)
@@ -212,11 +211,11 @@ def _too_large(load: np.ndarray, rules: JobRules) -> ValueError:
 
 def _merge_cycles(blocks: Sequence[Block]) -> list[Block]:
     """Make one cycle of all that a PUB has in a job, so that each template is sent once."""
-    batches: dict[int, dict[int, int]] = defaultdict(dict)  # For each PUB, the cycle of each job.
+    jobs: dict[int, dict[int, int]] = defaultdict(dict)  # For each PUB, the cycle of each job.
     members = defaultdict(list)
     for block in blocks:
-        cycles = batches[block.template.pub]
-        members[block.template, cycles.setdefault(block.batch, len(cycles))].append(block)
+        cycles = jobs[block.template.pub]
+        members[block.template, cycles.setdefault(block.job, len(cycles))].append(block)
     return [
         replace(
             same[0],
@@ -232,5 +231,5 @@ def _by_circuit(blocks: Sequence[Block], templates: Templates) -> list[Block]:
     """Put a job's blocks that share a circuit side by side, where they become one sampler PUB."""
     members = defaultdict(list)
     for block in blocks:
-        members[block.batch, templates[block.template].built].append(block)
+        members[block.job, templates[block.template].built].append(block)
     return [block for same in members.values() for block in same]

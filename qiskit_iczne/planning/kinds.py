@@ -28,6 +28,19 @@ from .pub import Pub
 KINDS: dict[int, CircuitKind] = {}
 
 
+def register(cls: type, key: Any, registry: dict[Any, Any]) -> None:
+    """Put an instance of a new class into a registry, unless it is abstract or its key is taken."""
+    if key in registry and repr(type(registry[key])) != repr(
+        cls
+    ):  # A notebook may define it again.
+        raise ValueError(f"{cls.__name__} has the key {key!r} of {type(registry[key]).__name__}.")
+    if missing := [
+        n for n in dir(cls) if getattr(getattr(cls, n, None), "__isabstractmethod__", False)
+    ]:
+        raise TypeError(f"{cls.__name__} must define {' and '.join(missing)}.")
+    registry[key] = cls()
+
+
 class CircuitKind(ABC):
     """A kind of circuit that each parameter set runs: how it is built, and what it measures.
 
@@ -45,21 +58,18 @@ class CircuitKind(ABC):
 
     def __init_subclass__(cls) -> None:
         if "number" in vars(cls):
-            other = type(KINDS.get(cls.number))
-            if cls.number in KINDS and other.__qualname__ != cls.__qualname__:
-                raise ValueError(f"{cls.__name__} has the number of {other.__name__}.")
-            KINDS[cls.number] = cls()
+            register(cls, cls.number, KINDS)
 
     @abstractmethod
     def build(self, pub: Pub, plan: Plan, noise_factor: float, variant: int) -> TwirledCircuit:
         """Run the passes that make the circuit.
 
-        The result is cached. It may depend on the PUB's circuit, and on the plan's form, qubits
-        and calibration setups, but not on its observables or its shots.
+        The result is cached. It may depend on the PUB's circuit, on the plan's form and qubits,
+        and for a calibration on its own setup. It must depend on nothing else.
         """
 
     def factors(self, noise_factors: Sequence[float]) -> dict[int, float]:
-        """Return the noise factors that it runs at, rising, by the index that its rows carry."""
+        """Return the noise factors that it runs at, rising, each under a key for its rows."""
         return dict(sorted(enumerate(noise_factors), key=itemgetter(1)))
 
     def bases(self, needed: Sequence[int]) -> Sequence[int]:
@@ -71,7 +81,10 @@ class CircuitKind(ABC):
         return observables.terms, observables.bases
 
     def endings(self, plan: Plan, sets: np.ndarray, bases: np.ndarray) -> np.ndarray:
-        """Return how some rows end on each qubit: shape (rows, qubits), indices into `ENDINGS`."""
+        """Return what each row does to each qubit just before it is measured, shape (rows, qubits).
+
+        That is 2 or 3 to turn X or Y to Z, `FLIP` to flip the qubit, and 0 or 1 for nothing.
+        """
         return axes_of_bases(*self.terms(plan.observables))[bases]
 
     def variants(self, pub: Pub, noise_factor: float) -> int:
@@ -100,14 +113,16 @@ class Calibration(CircuitKind):
 
     A subclass says which circuits measure it (`build`), how many rows it needs (`rows`), what the
     estimate is (`estimate`), and whether an earlier estimate is still good (`check_rows` and
-    `change_chances`). In return it is shared between PUBs, reused between calls, checked for
-    drift and saved. A method uses it by listing it in `Method.calibrations`.
+    `change_chances`). In return it is shared between PUBs and saved, and for as long as
+    `Method.reuse_seconds` allows, it is reused between calls and checked for drift. A method uses
+    it by listing it in `Method.calibrations`.
 
     Unless the subclass says otherwise, a calibration has one circuit, which is not folded.
 
     Attributes:
-        in_budget: Whether the parameter sets pay for its rows out of their own shots. The method
-            then sizes it, by its claims on those shots. Otherwise its rows come on top.
+        in_budget: False if its `rows` come on top of the PUB's shots. True if the parameter sets
+            pay for it out of their own shots, as they do for the skeleton. The method must then
+            give it a setup and a claim on those shots, and can have only one such calibration.
     """
 
     in_budget: ClassVar[bool] = False
@@ -116,9 +131,10 @@ class Calibration(CircuitKind):
         """Return the `Share.setup` for a PUB, or None if the PUB does not need the calibration."""
         return ()
 
-    def layout(self, pub: Pub, plan: Plan) -> Hashable:
+    def sharing_key(self, pub: Pub, plan: Plan) -> Hashable:
         """Return a key that is equal for PUBs which can share it, given the same qubits."""
-        return plan.calibrations[self.number].setup
+        factors = tuple(self.factors(plan.noise_factors).items())
+        return plan.calibrations[self.number].setup, plan.form, factors
 
     def rows(self, pub: Pub, plan: Plan, budget: Budget) -> dict[CircuitKey, int]:
         """Return the rows of each circuit that a PUB needs on top of its own."""
@@ -146,6 +162,10 @@ class Calibration(CircuitKind):
     def factors(self, noise_factors: Sequence[float]) -> dict[int, float]:
         """Return the factor 1 alone."""
         return {0: 1.0}
+
+    def bases(self, needed: Sequence[int]) -> Sequence[int]:
+        """Return one basis, whatever the observables need."""
+        return [0]
 
     def terms(self, observables: Observables) -> tuple[np.ndarray, np.ndarray]:
         """Return each qubit's Z."""
@@ -198,7 +218,7 @@ def fold(
 def twirl(circuit: FlatCircuit, plan: Plan) -> TwirledCircuit:
     """Run `TwirlGates` with the settings of a plan's form, and measure the plan's qubits."""
     form = plan.form
-    if not form.twirl and not form.layers:  # The paper's untwirled circuits stay as they are.
+    if not form.has_slots:  # The paper's untwirled circuits stay as they are.
         return without_twirls(circuit, plan.qubits, final_qubits(plan))
     return TwirlGates(
         parametric=True, measure=plan.qubits, neighbors=form.neighbors, uniform=form.uniform
@@ -211,7 +231,7 @@ def final_qubits(plan: Plan) -> tuple[int, ...]:
     If nothing twirls and nothing calibrates a slot's noise away, only the qubits that some basis
     has to turn get one.
     """
-    if plan.form.twirl or plan.form.layers or plan.readout != "none":
+    if plan.form.has_slots or plan.readout != "none":
         return plan.qubits
     return tuple(
         np.array(plan.qubits, int)[(axes_of(plan.observables.terms) > 1).any(axis=0)].tolist()

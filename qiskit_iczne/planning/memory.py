@@ -5,6 +5,7 @@ from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.primitives import PrimitiveResult
@@ -35,6 +36,13 @@ def place_of(plan: Plan) -> Place:
     return plan.qubits, plan.shots_per_twirl
 
 
+class Kept(NamedTuple):
+    """One calibration's `Share.setup`, and its rows from all calls so far."""
+
+    setup: tuple[int, ...]
+    rows: Samples
+
+
 @dataclass(frozen=True)
 class Record:
     """The calibrations of one place. Some are read with the others, so they expire together.
@@ -42,12 +50,12 @@ class Record:
     Attributes:
         time: When the call that began the record was planned.
         calls: How many calls have added to it.
-        kept: Each calibration's `Share.setup` and rows, by its number and `Calibration.layout`.
+        kept: Each calibration, by its number and its `Calibration.sharing_key`.
     """
 
     time: float
     calls: int
-    kept: Mapping[tuple[int, Hashable], tuple[tuple[int, ...], Samples]]
+    kept: Mapping[tuple[int, Hashable], Kept]
 
 
 class Memory:
@@ -110,22 +118,20 @@ def _records_after(
     planned: float, recalled: Mapping[Place, Record], pubs: Sequence[Pub], run_data: RunData
 ) -> dict[Place, Record]:
     """Return the record of each place of a finished run, which began with those `recalled`."""
-    found: dict[Place, dict[tuple[int, Hashable], tuple[tuple[int, ...], Samples]]] = defaultdict(
-        dict
-    )
+    found: dict[Place, dict[tuple[int, Hashable], Kept]] = defaultdict(dict)
     for pub, plan, samples in zip(pubs, run_data.plans, run_data.samples(), strict=True):
         rows = history(plan, samples)
         for calibration in calibrations_of(plan):
             if (share := plan.calibrations[calibration.number]).owner is None:
                 own = rows.of_kinds(calibration.number)
                 own = own[(own.cycles == 0) | (own.cycles > own.cycles.max() - _CHECKS_KEPT)]
-                key = calibration.number, calibration.layout(pub, plan)
-                found[place_of(plan)][key] = share.setup, own
+                key = calibration.number, calibration.sharing_key(pub, plan)
+                found[place_of(plan)][key] = Kept(share.setup, own)
     records = {}
     for place, kept in found.items():
         old = recalled.get(place)
-        # A record starts afresh if one of its calibrations was measured whole again.
-        if old is None or any(key in old.kept and not kept[key][1].cycles.any() for key in kept):
+        # A record starts afresh if one of its calibrations has no row from a check: it was redone.
+        if old is None or any(key in old.kept and not kept[key].rows.cycles.any() for key in kept):
             old = Record(planned, 0, {})
         latest = [*(item for item in old.kept.items() if item[0] not in kept), *kept.items()]
         records[place] = Record(old.time, old.calls + 1, dict(latest[-_MOST_CALIBRATIONS:]))

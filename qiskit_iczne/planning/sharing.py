@@ -29,7 +29,9 @@ _REUSERS = 1000
 def share_calibrations(
     proposals: Sequence[Proposal], records: Mapping[Place, Record], entropy: int
 ) -> tuple[list[Plan], list[list[Rows]]]:
-    """Return each PUB's final plan, and the rows that it runs in the first round.
+    """Return each PUB's final plan, and all the rows that it runs in the first round.
+
+    The calibrations are settled first. Each parameter set's own circuits get what it has left.
 
     Args:
         proposals: The method's proposal for each PUB.
@@ -41,11 +43,11 @@ def share_calibrations(
     calibration_rows: list[list[Rows]] = [[] for _ in proposals]
     paid: list[Counter[int]] = [Counter() for _ in proposals]
     sharing = [1] * len(proposals)
-    for (calibration, layout, place, _), members in _groups(proposals).items():
+    for (calibration, key, place, _), members in _groups(proposals).items():
         group, owner = [proposals[i] for i in members], members[0]
         record, own_setup = records.get(place), plans[owner].calibrations[calibration.number].setup
         kept = record.kept if record else {}
-        setup, recalled = kept.get((calibration.number, layout), (own_setup, None))
+        setup, recalled = kept.get((calibration.number, key), (own_setup, None))
         rows = _rows_of(calibration, group, record.calls if record and recalled else None)
 
         bills: list[dict[int, int]] = [{}] * len(members)
@@ -59,7 +61,8 @@ def share_calibrations(
         seed = _seed_of(calibration, plans[owner], entropy, owner)
         seed = derive_seed(seed, record.calls) if record else seed
         for i, bill in zip(members, bills, strict=True):
-            elsewhere = sum(bill.values()) - (sum(rows.values()) if bill and i == owner else 0)
+            runs_for_sets = sum(rows.values()) if i == owner and calibration.in_budget else 0
+            elsewhere = sum(bill.values()) - runs_for_sets
             share = Share(
                 setup, None if i == owner else owner, seed, elsewhere * plans[i].shots_per_twirl
             )
@@ -84,9 +87,9 @@ def _groups(
     for i, proposal in enumerate(proposals):
         plan = proposal.plan
         for calibration in calibrations_of(plan):
-            alone = None if plan.shot_cap is None else i
+            alone = i if plan.adaptive else None
             groups[
-                calibration, calibration.layout(proposal.pub, plan), place_of(plan), alone
+                calibration, calibration.sharing_key(proposal.pub, plan), place_of(plan), alone
             ].append(i)
     return groups
 
@@ -112,7 +115,7 @@ def _seed_of(calibration: Calibration, plan: Plan, entropy: int, owner: int) -> 
     """Return a calibration's seed. One on top of the budget does not depend on the circuit."""
     if calibration.in_budget:
         return plan.seed
-    return derive_seed(entropy if plan.shot_cap is None else (entropy, owner), *place_of(plan))
+    return derive_seed((entropy, owner) if plan.adaptive else entropy, *place_of(plan))
 
 
 def _sufficient(
@@ -124,10 +127,15 @@ def _sufficient(
         pub, plan = proposal.pub, proposal.plan
         for calibration in calibrations_of(plan):
             record = usable.get(place_of(plan))
-            kept = record and record.kept.get((calibration.number, calibration.layout(pub, plan)))
-            if kept and not calibration.in_budget:
-                needed = sum(calibration.rows(pub, plan, proposal.budget).values())
-                if needed > np.count_nonzero(kept[1].cycles == 0):
+            kept = record and record.kept.get(
+                (calibration.number, calibration.sharing_key(pub, plan))
+            )
+            if kept:
+                needed = sum(_rows_of(calibration, [proposal], None).values())
+                # A claim on the budget varies a little from circuit to circuit.
+                if needed > np.count_nonzero(kept.rows.cycles == 0) * (
+                    2 if calibration.in_budget else 1
+                ):
                     del usable[place_of(plan)]
     return usable
 

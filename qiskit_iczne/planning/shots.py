@@ -18,8 +18,9 @@ from ..options import ICZNEOptions
 from .kinds import is_calibration, list_circuits
 from .pub import Pub
 
-#: Gives each circuit's claim on the rows of a parameter set. Its arguments are the share of each
-#: basis that the set needs, and the number of sets that pay for the calibrations together.
+#: Gives each circuit's claim on the rows of a parameter set, which is a relative weight. The
+#: arguments are the weight of each basis that the set needs, and the number of sets that pay for a
+#: calibration together: the more they are, the less each of them has to give it.
 Claims = Callable[[Mapping[int, float], int], dict[CircuitKey, float]]
 #: The twirls of each circuit in the paper.
 PAPER_TWIRLS = 16
@@ -54,6 +55,11 @@ class Spending(NamedTuple):
     calibration_shots: int
     cap: int | None
 
+    def budget(self, shots_per_twirl: int, rows: dict[int, int], cap: int | None = None) -> Budget:
+        """Return the budget, once the shots of a row have been chosen."""
+        calibration_shots = max(self.calibration_shots, MIN_CALIBRATION_SHOTS)
+        return Budget(self.precision, self.shots, shots_per_twirl, rows, calibration_shots, cap)
+
 
 def requested_shots(precision: float | None, options: ICZNEOptions) -> tuple[float, int]:
     """Return the precision and N, in Runtime's order of precedence."""
@@ -76,15 +82,15 @@ def is_unasked(precision: float | None, options: ICZNEOptions) -> bool:
 
 
 def plain_spending(
-    asked: float | None, options: ICZNEOptions, units: int, circuits: int
+    asked: float | None, options: ICZNEOptions, multiple: int, circuits: int
 ) -> Spending:
-    """Return `units` times N shots, or ``total_shots`` if that is less or is all that was given."""
+    """Return `multiple` times N shots, or ``total_shots`` if that is less or is all there is."""
     precision, shots = requested_shots(asked, options)
-    total, cap = max(units * shots, 2 * circuits), options.total_shots
+    total, cap = max(multiple * shots, 2 * circuits), options.total_shots
     if cap is not None and (is_unasked(asked, options) or cap < total):
-        total, shots = cap, max(cap // units, 1)
+        total, shots = cap, max(cap // multiple, 1)
         precision = 1 / math.sqrt(min(shots, 2**200)) if is_unasked(asked, options) else precision
-    return Spending(precision, shots, total, total // units, cap)
+    return Spending(precision, shots, total, total // multiple, cap)
 
 
 def fewest_shots(options: ICZNEOptions) -> int:
@@ -124,12 +130,6 @@ def equal_twirls(spending: Spending, options: ICZNEOptions, circuits: int) -> tu
         twirls = min(PAPER_TWIRLS, cap // circuits) if cap else PAPER_TWIRLS
     each = -(-spending.total // (twirls * circuits))
     return twirls, min(each, cap // (twirls * circuits)) if cap else each
-
-
-def make_budget(spending: Spending, shots_per_twirl: int, rows: dict[int, int]) -> Budget:
-    """Return the budget of one round, once the shots of a row have been chosen."""
-    calibration_shots = max(spending.calibration_shots, MIN_CALIBRATION_SHOTS)
-    return Budget(spending.precision, spending.shots, shots_per_twirl, rows, calibration_shots)
 
 
 def apportion(total: int, weights: np.ndarray, least: np.ndarray | int) -> np.ndarray:
@@ -186,9 +186,8 @@ def claimed_rows(kind: int, proposals: Sequence[Proposal]) -> dict[CircuitKey, i
     for proposal in proposals:
         for bases, sets in proposal.pub.sets_by_bases:
             total, claims = proposal.budget.rows[len(bases)], proposal.claims(bases, sharing)
-            if sharing == 1:
-                rows = _whole_rows(total, claims, total >= _PLENTY * len(claims))
-                return {circuit: count for circuit, count in rows.items() if circuit.kind == kind}
+            if all(circuit.kind != kind for circuit in claims):
+                raise ValueError(f"The method gives calibration {kind} no claim on the budget.")
             scale = len(sets) * total / sum(claims.values())
             for circuit in (circuit for circuit in claims if circuit.kind == kind):
                 wanted[circuit] += scale * claims[circuit]

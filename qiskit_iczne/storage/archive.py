@@ -5,8 +5,10 @@ import math
 import os
 import secrets
 import zipfile
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import nullcontext
+from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 
@@ -84,8 +86,16 @@ class Members:
             why = f"it claims an absurd size of {size:,} bytes, and has {self._size:,}"
             raise self.damaged(why)
 
-    def __contains__(self, name: object) -> bool:
-        return name in self._content
+    @cached_property
+    def _folders(self) -> dict[str, list[str]]:
+        folders = defaultdict(list)
+        for folder, slash, name in (path.rpartition("/") for path in self._content):
+            folders[folder + slash].append(name.removesuffix(".npy"))
+        return folders
+
+    def arrays_in(self, folder: str) -> list[str]:
+        """Return the names of the arrays in a folder, in the order in which they were written."""
+        return self._folders[folder]
 
     def raw(self, name: str) -> bytes:
         """Return a member's bytes."""

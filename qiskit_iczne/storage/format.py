@@ -182,7 +182,7 @@ def _plan_members(plan: Plan) -> dict[str, np.ndarray]:
 
 def _block_members(run_data: RunData) -> dict[str, np.ndarray]:
     lines = (
-        vars(block) | block.template._asdict() | {"rows": len(block.sets)}
+        vars(block) | block.template._asdict() | {"batch": block.job, "rows": len(block.sets)}
         for block in run_data.blocks
     )
     table = [[line[name] for name in BLOCK_COLUMNS] for line in lines]

@@ -88,7 +88,7 @@ def _read_manifest(members: Members, path: object) -> tuple[Manifest, ICZNEOptio
             f"that qiskit_iczne {__version__} reads. Upgrade the package."
         )
     try:
-        raw = older_releases.upgrade_manifest(raw, members)
+        raw = older_releases.upgrade_manifest(raw, members.arrays_in)
     except (AttributeError, KeyError, TypeError) as error:
         raise members.damaged(f"its manifest is not one of its version ({error!r})") from error
     try:
@@ -158,7 +158,7 @@ def _read_observables(members: Members, prefix: str, width: int) -> Observables:
 def _read_mid_circuit_errors(
     members: Members, prefix: str, shape: tuple[int, ...]
 ) -> MidCircuitErrors | None:
-    if f"{prefix}exposure_readings.npy" not in members:
+    if "exposure_readings" not in members.arrays_in(prefix):
         return None
     shapes = {"readings": shape, "others": shape[:1], "reported": shape[1:]}
     return MidCircuitErrors(
@@ -171,7 +171,7 @@ def _has_circuit(plan: Plan, kind: int, factor: int) -> bool:
 
 
 def _read_recalled(members: Members, prefix: str, plan: Plan) -> Samples | None:
-    if f"{prefix}recalled_rows.npy" not in members:
+    if "recalled_rows" not in members.arrays_in(prefix):
         return None
     table = members.indices(f"{prefix}recalled_rows", 0, _MAX_INDEX, (None, len(RECALLED_COLUMNS)))
     rows = Samples(

@@ -15,15 +15,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Reset
-from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import BackendV2, Options
 from qiskit.quantum_info import PTM, Kraus, Pauli, SuperOp
 from qiskit.transpiler import Target
 from qiskit_aer.noise import NoiseModel
 
+from ...circuits.one_qubit import STANDARD_GATES
 from ...planning.drawing import UNKNOWN, TwirlVariance
 
-_STANDARD_GATES = get_standard_gate_name_mapping()
 _PAULI_NAMES = {"id", "x", "y", "z", "pauli"}
 #: One entry of ``NoiseModel.to_dict()["errors"]``.
 Error = Mapping[str, Any]
@@ -37,7 +36,7 @@ def _embedded(channel: Any, qubits: Sequence[int], width: int) -> np.ndarray:
 def _named(name: str, params: tuple[Any, ...], qubits: tuple[int, ...], width: int) -> np.ndarray:
     if name == "pauli":
         return _embedded(Kraus(Pauli(*params).to_matrix()), qubits, width)
-    gate = Reset() if name == "reset" else _STANDARD_GATES[name].base_class(*params)
+    gate = Reset() if name == "reset" else STANDARD_GATES[name].base_class(*params)
     return _embedded(SuperOp(gate), qubits, width)
 
 
@@ -80,7 +79,7 @@ def _effect(error: Error) -> _Effect:
     width = 1 + max(max(s["qubits"]) for s in steps)
     if names <= _PAULI_NAMES:
         return _Effect(0.0, 0.0, 0.0)
-    if width > 3 or not names <= {*_STANDARD_GATES, *_PAULI_NAMES, "kraus", "unitary"}:
+    if width > 3 or not names <= {*STANDARD_GATES, *_PAULI_NAMES, "kraus", "unitary"}:
         return _Effect(np.inf, np.inf, 0.0)
     matrix = transfer_matrix(error, width)
     squares = (matrix - np.diag(matrix.diagonal())) ** 2 / (len(matrix) - 1)
@@ -114,7 +113,7 @@ class GateErrors:
         share f of the gates has the variance f V exp(-2 f K). In a pair of opposite twirls, the
         mixing whose sign flips cancels to first order, and only its square remains.
         """
-        labels = self._names - _STANDARD_GATES.keys()
+        labels = self._names - STANDARD_GATES.keys()
         gates = self._names & counts.keys() - {"measure", "reset"}
         # A labelled error may follow any gate, and an r gate does not map Paulis to Paulis.
         if "r" in gates or any(self._worst(label).mixing for label in labels):
@@ -219,7 +218,7 @@ class LocalNoise:
 
     def for_aer(self, circuit: QuantumCircuit, more: Sequence[Error] = ()) -> NoiseModel:
         """Return a model with `more` errors, and without those of gates that a circuit lacks."""
-        absent = _STANDARD_GATES.keys() - circuit.count_ops().keys()
+        absent = STANDARD_GATES.keys() - circuit.count_ops().keys()
         kept = [e for e in self.errors if not absent.issuperset(e["operations"])]
         return ListedNoise(self.model, [*kept, *more])
 

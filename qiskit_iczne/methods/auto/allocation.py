@@ -68,20 +68,10 @@ class ShotSplit(NamedTuple):
         """Return the split whose fields lie side by side on an array's last axis."""
         return cls(flat[..., :-2], flat[..., -2], flat[..., -1])
 
-    @classmethod
-    def nothing(cls, factors: int) -> ShotSplit:
-        """Return the split of no shots."""
-        return cls.of(np.zeros(factors + 2))
-
     @property
     def flat(self) -> np.ndarray:
         """The fields of one split, side by side."""
         return np.r_[self.by_factor, self.echo, self.skeleton]
-
-    @property
-    def total(self) -> float:
-        """All shots of one split."""
-        return float(self.flat.sum())
 
 
 @dataclass(frozen=True)
@@ -222,7 +212,7 @@ def shots_of_circuits(
     scaling_factors = list(factors[scaling_kind(plan)].values())
     shots: dict[int, Any] = {
         EXPECTATION: by_factor,
-        INVERTED: [constants.INVERTED_SHARE * allocation.shots.total] * len(by_factor),
+        INVERTED: [constants.INVERTED_SHARE * allocation.shots.flat.sum()] * len(by_factor),
         ECHO: [echo],
         scaling_kind(plan): scaling * _scaling_shares(allocation, scaling_factors),
     }

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from ...calibration.skeleton import SKELETON
 from ...data import EXPECTATION, INVERTED, Budget
+from ...observables import effective_bases
 from ...options import ICZNEOptions
 from ...planning.costs import JobRules
 from ...planning.pub import Pub
@@ -17,7 +17,6 @@ from ...planning.shots import (
     equal_twirls,
     fewest_shots,
     is_unasked,
-    make_budget,
     plain_spending,
     requested_shots,
 )
@@ -64,9 +63,7 @@ def default_budget(
         )
         each = each if options.shots_per_twirl == "auto" else options.shots_per_twirl
         rows = {n: max(spending.total * n // bases // each, count) for n, count in counts.items()}
-    return replace(
-        make_budget(spending, each, rows), cap=spending.cap if options.adaptive else None
-    )
+    return spending.budget(each, rows, spending.cap if options.adaptive else None)
 
 
 def _spending(pub: Pub, options: ICZNEOptions, bases: int, circuits: int) -> tuple[Spending, int]:
@@ -82,7 +79,8 @@ def _spending(pub: Pub, options: ICZNEOptions, bases: int, circuits: int) -> tup
     spending = plain_spending(pub.precision, options, units, circuits)
     if is_unasked(pub.precision, options) and options.total_shots is None:
         # Most of a large Hamiltonian's bases have small coefficients, and need few shots.
-        paid_bases = max(math.ceil(pub.effective_bases), constants.FEW_BASES)
+        effective = (math.ceil(effective_bases(observables)) for observables, _ in pub.needs)
+        paid_bases = max([constants.FEW_BASES, *effective])
         total = min(spending.total, constants.SHOTS_A_BASIS * spending.shots * paid_bases)
         total = max(total, min(constants.LEAST_SHOTS * circuits, units * spending.shots))
         spending = spending._replace(total=total, calibration_shots=spending.shots)

@@ -50,26 +50,11 @@ def first_round(
         circuits += [INVERTED] * (not with_skeleton or _p0_within_reach(pub, noise, shots))
         circuits += [ECHO] * with_skeleton
 
-    observables, sets = pub.observables, pub.num_sets
-    single = profile.clifford and options.readout != "none" and bool(observables.is_pauli.all())
-    uncertainty = (
-        constants.REPORTED_UNCERTAINTY if noise.reported else constants.GUESSED_UNCERTAINTY
+    sharing = pub.num_sets if with_skeleton else 1
+    term = _typical_term(
+        pub, rates * _uncertainty(noise) ** np.array([-1, 0, 1]), profile, sharing, options
     )
-    # The terms that decay fastest have the largest errors, so they count most.
-    likely = np.quantile(rates, [0.5, 0.7, 0.9]) * [1 / uncertainty, 1, uncertainty]
-    sharing = sets if with_skeleton else 1
-    witnesses = min(len(pub.qubits), constants.SKELETON_QUBITS)
-    term = TypicalTerm(
-        value=1.0 if single else constants.TYPICAL_VALUE,
-        rates=tuple(map(_rounded, likely)),
-        single=single,
-        terms=min(len(observables.terms), constants.INDEPENDENT_TERMS),
-        shot_variance=observables.num_bases,
-        skeleton_information=constants.SKELETON_INFORMATION * witnesses * sharing,
-        profile=profile if ECHO in circuits else None,
-        sets=sets if pools_sets(sets, len(observables.terms)) else 1,
-        sharing=sharing,
-    )
+    term = replace(term, profile=profile if ECHO in circuits else None)
     choices = _choices(pub, profile, noise, options) if options.noise_factors == "auto" else [asked]
     allocations = [_allocate(term, choice, shots) for choice in choices]
     margin = constants.AS_GOOD_IF_LARGE if pub.steps > constants.LARGE else constants.AS_GOOD
@@ -77,16 +62,40 @@ def first_round(
     best = next(each for each in allocations if each.variance <= enough)
 
     plan = make_plan(best.factors)
-    calibrations = dict(plan.calibrations)
-    if with_skeleton:
-        top = np.average(np.maximum(best.factors[1:], 3), weights=best.shots.by_factor[1:])
-        likely_top = float(top * uncertainty / constants.REPORTED_UNCERTAINTY)
-        calibrations[SKELETON] = Share(_skeleton_window(pub, noise, likely_top))
+    skeleton = {SKELETON: Share(_skeleton_window(pub, noise, best))} if with_skeleton else {}
     plan = replace(
-        plan, details=asdict(profile), circuits=tuple(circuits), calibrations=calibrations
+        plan,
+        details=asdict(profile),
+        circuits=tuple(circuits),
+        calibrations=plan.calibrations | skeleton,
+        fold_errors=fold_errors(pub, best.factors, profile),
+        paired=False,
     )
-    plan = replace(plan, fold_errors=fold_errors(pub, best.factors, profile), paired=False)
     return Proposal(pub, plan, budget, partial(_claims, term, plan, budget))
+
+
+def _uncertainty(noise: ReportedNoise) -> float:
+    return constants.REPORTED_UNCERTAINTY if noise.reported else constants.GUESSED_UNCERTAINTY
+
+
+def _typical_term(
+    pub: Pub, rates: np.ndarray, profile: CircuitProfile, sharing: int, options: ICZNEOptions
+) -> TypicalTerm:
+    """Return the term that the shots are planned for, if `sharing` sets pay for the skeleton."""
+    observables, terms = pub.observables, len(pub.observables.terms)
+    one_decay = profile.clifford and options.readout != "none" and bool(observables.is_pauli.all())
+    useful_qubits = min(len(pub.qubits), constants.SKELETON_QUBITS)
+    return TypicalTerm(
+        value=1.0 if one_decay else constants.TYPICAL_VALUE,
+        rates=tuple(map(_rounded, rates)),
+        single=one_decay,
+        terms=min(terms, constants.INDEPENDENT_TERMS),
+        shot_variance=observables.num_bases,
+        skeleton_information=constants.SKELETON_INFORMATION * useful_qubits * sharing,
+        profile=profile,
+        sets=pub.num_sets if pools_sets(pub.num_sets, terms) else 1,
+        sharing=sharing,
+    )
 
 
 def _claims(
@@ -102,7 +111,7 @@ def _claims(
 
 
 def _predict(pub: Pub, noise: ReportedNoise) -> tuple[np.ndarray, CircuitProfile]:
-    """Return the rates of some terms, and the profile. The middle parameter set stands for all."""
+    """Return three likely rates of a term, and the profile, both in the middle parameter set."""
     terms, bindings = pub.observables.terms, pub.bindings
     followed = terms[evenly(len(terms), constants.PREDICTED_TERMS)]
     paulis = start_paths(followed, pub.qubits, noise, constants.PATHS)
@@ -112,7 +121,8 @@ def _predict(pub: Pub, noise: ReportedNoise) -> tuple[np.ndarray, CircuitProfile
     rates = np.clip(-np.log(echoes + 1e-300) / 2, 1e-3, 5)
     by_layer = paths.decays.sum(axis=1) + 1e-12
     fixed = not bindings.values.size and not pub.circuit.dynamic
-    return rates, CircuitProfile(
+    # The terms that decay fastest have the largest errors, so they count most.
+    return np.quantile(rates, [0.5, 0.7, 0.9]), CircuitProfile(
         rate=_rounded(np.median(rates)),
         clifford=paths.clifford and pub.form.twirl and fixed,
         depth=len(bare_layers(pub.circuit)),
@@ -171,8 +181,12 @@ def fold_errors(
     )
 
 
-def _skeleton_window(pub: Pub, noise: ReportedNoise, factor: float) -> tuple[int, int]:
-    """Return a stretch of layers that is deep enough to read `factor`, and has the most pairs."""
+def _skeleton_window(pub: Pub, noise: ReportedNoise, allocation: Allocation) -> tuple[int, int]:
+    """Return a stretch of layers that reads the amplified factors well, and has the most pairs."""
+    amplified = np.average(
+        np.maximum(allocation.factors[1:], 3), weights=allocation.shots.by_factor[1:]
+    )
+    factor = amplified * _uncertainty(noise) / constants.REPORTED_UNCERTAINTY
     layers = bare_layers(pub.circuit)
     used = np.array(stepped_qubits(pub.circuit.layers))
     chosen = used[evenly(len(used), constants.PREDICTED_TERMS)]

@@ -14,9 +14,8 @@ from ...calibration.readout import READOUT
 from ...calibration.skeleton import SKELETON
 from ...data import EXPECTATION, INVERTED, Budget, CircuitForm, Plan, Rows, Share
 from ...options import ICZNEOptions
-from ...planning.checks import for_each_pub
 from ...planning.costs import JobRules
-from ...planning.pub import Pub
+from ...planning.pub import Pub, for_each_pub
 from ...planning.shots import Proposal
 from ..base import Method, NoiseScaling
 from . import constants
@@ -48,10 +47,6 @@ class DefaultMethod(Method):
             keep_padding=False,
             seed=0,
         )
-
-    def reuse_seconds(self, options: ICZNEOptions) -> float:
-        """Follow the option, except in an adaptive run, which sizes its own calibrations."""
-        return 0 if options.adaptive else options.reuse_seconds
 
     def budgets(self, pubs: Sequence[Pub], options: ICZNEOptions, rules: JobRules) -> list[Budget]:
         """Give each parameter set 3N shots for each basis, in many rows of few shots."""

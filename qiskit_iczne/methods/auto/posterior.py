@@ -5,6 +5,7 @@ have the axes (terms, bends, sizes, rates, factors), with length 1 where they do
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -77,7 +78,7 @@ def pool_sets(sets: list[NoisyValues]) -> list[NoisyValues]:
     echo = None
     if first.plan.runs(ECHO):
         echo = pooled_echo(*np.stack([read_echo(each, profile.rate) for each in sets], axis=1))
-    evidence = sum(DecayGrid(replace(each, pooled=Pooled(echo))).evidence.log for each in sets)
+    evidence = sum(DecayFit(replace(each, pooled=Pooled(echo))).evidence.log for each in sets)
     if not np.isfinite(evidence).all():
         raise FloatingPointError("A set's likelihood is not finite.")
     return [replace(each, pooled=Pooled(echo, np.asarray(evidence))) for each in sets]
@@ -137,8 +138,8 @@ def _grid_of_curves(prior: RatePrior, hierarchy: Hierarchy, offsets: np.ndarray)
     )
 
 
-class DecayGrid:
-    """One parameter set's likelihood at each point of the grid.
+class DecayFit:
+    """The fit of one parameter set.
 
     Attributes:
         levels: The noise level of each factor.
@@ -185,28 +186,28 @@ class DecayGrid:
         row = self._covariance(levels, slice(1))[..., 0, :]
         return self._process.predict(prior_variance=row[..., 0], with_data=row[..., 1:])
 
+    @cached_property
+    def _chances(self) -> np.ndarray:
+        """Each term's posterior over the grid."""
+        pooled = self._noisy.pooled.evidence if self._noisy.pooled else None
+        return self.evidence.chances(self.evidence.of_all_terms() if pooled is None else pooled)
 
-class DecayFit(DecayGrid):
-    """The fitted curves of one parameter set.
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """Each term's posterior mean of k."""
+        return self._average(self._curve.rate[..., 0])
 
-    Attributes:
-        rates: Shape (terms,): each term's posterior mean of k.
-        rate_deviations: Shape (terms,): the posterior deviation of its ln k.
-        noiseless: The terms at level 0, measured from their values in the fully mixed state.
-    """
-
-    def __init__(self, noisy: NoisyValues) -> None:
-        super().__init__(noisy)
-        pooled = noisy.pooled.evidence if noisy.pooled else None
-        self._chances = self.evidence.chances(
-            self.evidence.of_all_terms() if pooled is None else pooled
-        )
+    @property
+    def rate_deviations(self) -> np.ndarray:
+        """The posterior deviation of each term's ln k."""
         by_rate = self._chances.sum(axis=(1, 2))
-        offsets = self._offsets
-        self.rates = self._average(self._curve.rate[..., 0])
-        apart = offsets - (by_rate * offsets).sum(axis=1, keepdims=True)
-        self.rate_deviations = np.sqrt((by_rate * apart**2).sum(axis=1))
-        self.noiseless = self._posterior(0.0, self._at_zero)
+        apart = self._offsets - (by_rate * self._offsets).sum(axis=1, keepdims=True)
+        return np.sqrt((by_rate * apart**2).sum(axis=1))
+
+    @cached_property
+    def noiseless(self) -> Prediction:
+        """The terms at level 0, measured from their values in the fully mixed state."""
+        return self._posterior(0.0, self._at_zero)
 
     def _unseen_share(self) -> np.ndarray | float:
         """Return the relative error of k that no number of parameter sets can reduce.

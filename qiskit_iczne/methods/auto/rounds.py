@@ -112,7 +112,7 @@ def further_round(
         stopped, noise_factors=factors, fold_errors=fold_errors(pub, factors, profile_of(before))
     )
     # A PUB has one list of factors, so a set that is done runs a new factor briefly too.
-    done = Allocation(tuple(rising), ShotSplit.nothing(len(factors)), 0.0)
+    done = Allocation(tuple(rising), ShotSplit.of(np.zeros(len(factors) + 2)), 0.0)
     rows = []
     for number, state in sets.items():
         wanted = shots_of_circuits(allocations.get(number, done), plan, state.bases)
@@ -154,12 +154,12 @@ def _next_step(state: _Progress, plan: Plan, factors: Sequence[float]) -> tuple[
     scale = state.variance / forecast(state.term, known, ShotSplit.of(np.maximum(so_far.flat, 1)))
     room = constants.AIM - min(state.calibration_variance, constants.CALIBRATION_SHARE)
     allocations = allocate(
-        state.term, factors, _GROWTHS * so_far.total, _spent(state, plan, factors)
+        state.term, factors, _GROWTHS * so_far.flat.sum(), _spent(state, plan, factors)
     )
     enough = np.array([scale * allocation.variance <= room for allocation in allocations])
     index = int(enough.argmax()) if enough.any() else len(enough) - 1
     step = min(index, int(np.searchsorted(_GROWTHS, constants.MAX_GROWTH)) - 1)
-    return allocations[step], allocations[index].shots.total
+    return allocations[step], allocations[index].shots.flat.sum()
 
 
 def _choose_factors(
