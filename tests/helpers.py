@@ -123,11 +123,11 @@ SPLIT = SMALL | {"limits": {"job_executions": 600}}
 ADAPTIVE = {"adaptive": True, "seed": 0, "default_precision": 0.015}
 
 
-def finish(job, server):
-    """Let a job of `BELL_PUB` run, and check its values."""
+def finish(job, server, max_std=0.1):
+    """Let a job of `BELL_PUB` run, and check its values. `SMALL` gives bars of up to 0.07."""
     server.hold = False
     server.release()
-    assert_close(job.result(60)[0].data, [1, 0])
+    assert_close(job.result(60)[0].data, [1, 0], max_std=max_std)
 
 
 def estimate(mode, circuit, observables, values=None, *, precision=None, target=None, **options):
@@ -173,9 +173,27 @@ def codes(result):
     return [reason["code"] for reason in result.metadata["reasons"]]
 
 
-def assert_close(data, exact, sigmas=4.5):
-    """Within so many of its own standard errors, with a margin for M3's float32."""
-    assert np.all(np.abs(data.evs - exact) <= sigmas * data.stds + 1e-6), (data.evs, data.stds)
+#: The widest bar of an ordinary call. The default shots give a Pauli one of about 0.02.
+MAX_STD = 0.05
+
+
+def assert_narrow(stds, max_std=MAX_STD):
+    """Bound the standard errors that a comparison is measured in, since wide ones pass anything."""
+    stds = np.asarray(stds)
+    assert stds.size, "There are no standard errors."
+    assert np.all((stds >= 0) & (stds <= max_std)), f"{stds} is not within 0 and {max_std}."
+
+
+def assert_close(data, exact, sigmas=4.5, *, max_std=MAX_STD):
+    """Within so many of its own standard errors, with a margin for M3's float32.
+
+    No standard error may pass `max_std`. Where few shots, strong noise or large coefficients give
+    a wider bar, pass about 1.5 times that bar. NaN fails, and so does an empty result.
+    """
+    assert_narrow(data.stds, max_std)
+    misses = np.abs(data.evs - exact)
+    assert misses.size, "There is nothing to compare."
+    assert np.all(misses <= sigmas * data.stds + 1e-6), (data.evs, data.stds, exact)
 
 
 class Spy(BaseSamplerV2):
@@ -207,6 +225,7 @@ class Scripted(BaseSamplerV2):
 
 def assert_same(first, second):
     for a, b in zip(first, second, strict=True):
+        assert len(first) > 0
         assert a.metadata == b.metadata
         assert list(a.data) == list(b.data)
         for name in a.data:
@@ -220,11 +239,11 @@ def assert_fixtures_open(folder, version):
     assert [result.data.evs.tolist() for result in job.result()] == expected["evs"]
     for method in ("auto", "fidelity"):
         for result, exact in zip(job.reanalyze(method), expected["exact"], strict=True):
-            assert_close(result.data, exact)
+            assert_close(result.data, exact, max_std=0.1)
     unfinished = ICZNEJob.load(folder / f"unfinished-v{version}.iczne")
     with pytest.raises(ICZNEJobError, match="resume"):
         unfinished.result()
     for result, exact in zip(
         unfinished.resume(AerSimulator()).result(), expected["exact"], strict=True
     ):
-        assert_close(result.data, exact)
+        assert_close(result.data, exact, max_std=0.055)

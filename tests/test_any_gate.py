@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pytest
 from foreign import AddsErrors, CountsOnly
+from helpers import assert_narrow
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit, transpile
@@ -66,6 +67,8 @@ def run_and_compare_the_callers_objects(mode, pub, **options):
 
 
 def assert_agree(first, second, variance):
+    # The 2,500 shots of `QUICK` give bars of up to 0.046, once they are shared among the factors.
+    assert_narrow(np.sqrt(variance), 0.07)
     assert np.all(np.abs(first - second) < 5 * np.sqrt(variance) + 1e-6), (first, second)
 
 

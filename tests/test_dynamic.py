@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from cases import dynamic_circuits
 from exact import exact_value
-from helpers import Spy, assert_close, codes, estimate
+from helpers import Spy, assert_close, assert_narrow, codes, estimate
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
@@ -114,6 +114,8 @@ def test_without_noise_every_factor_gives_the_exact_value(seed, method):
         AerSimulator(), circuit, labels, method=method, default_shots=400, num_twirls=2
     ).data
     exact = np.array([exact_value(circuit, label) for label in labels])
+    # 400 shots give 0.05, and the default method leaves some factors far fewer.
+    assert_narrow(data.stds_noise_factors, {"auto": 0.32, "standard": 0.1, "none": 0.075}[method])
     assert np.all(np.abs(data.evs_noise_factors.T - exact) < 5 * data.stds_noise_factors.T + 1e-6)
 
 
@@ -122,8 +124,9 @@ def test_without_noise_every_factor_gives_the_exact_value(seed, method):
 def test_gate_noise_is_removed_from_a_teleportation(method):
     circuit = native(dynamic_circuits.teleportation(2))
     data = estimate(simulator(0.05), circuit, TELEPORTED[0], method=method, default_shots=1500).data
-    assert_close(data, TELEPORTED[1], sigmas=3)
+    assert_close(data, TELEPORTED[1], sigmas=3, max_std={"auto": 0.11, "standard": 0.16}[method])
     assert np.all(TELEPORTED[1] - data.evs_noise_factors[:, 0] > 0.1)
+    assert data.p0.shape == data.evs_noise_factors.shape
     assert np.isnan(data.p0).all()
 
 
@@ -135,10 +138,11 @@ def test_gate_noise_within_a_branch_is_amplified():
         circuit.x(1)
         circuit.cx([1] * 9, [2] * 9)
     data = estimate(simulator(0.02), circuit, "ZII").data
+    assert_narrow(data.stds_noise_factors[0])
     assert data.evs_noise_factors[0] == pytest.approx(
         -(0.98**9), abs=5 * data.stds_noise_factors[0]
     )
-    assert_close(data, -1, sigmas=3)
+    assert_close(data, -1, sigmas=3, max_std=0.06)
     assert data.stds < 0.06
 
 
@@ -157,6 +161,7 @@ def test_a_misread_bit_is_in_the_bar_of_the_terms_that_rest_on_it(target):
     assert result.data.stds[0] == pytest.approx(0.08, rel=0.4)
     assert (codes(result), result.data.reliable.tolist()) == (["mid_circuit_error"], [False, True])
     assert result.data.stds[1] < 0.03
+    assert_narrow(result.data.stds_extrapolated[0], 0.15)
     assert result.data.stds_extrapolated[0].min() > 0.05  # At every point of the curve.
 
 
@@ -169,6 +174,7 @@ def test_a_faulty_reset_and_the_wait_for_it_are_in_the_bar():
     with pytest.warns(ICZNEWarning, match="mid-circuit measurements"):
         data = estimate(simulator(reset=0.05), circuit, ["IIZ", "IZI"], target=target).data
     assert data.evs[0] == pytest.approx(0.9, abs=0.03)
+    assert_narrow(data.stds[0], 0.15)
     assert data.stds[0] > 0.1
     assert data.stds[1] == pytest.approx(np.expm1(0.2), rel=0.1)
 
@@ -195,9 +201,12 @@ def test_measurements_that_can_run_together_share_one_wait():
     circuit.cx([0, 1], [1, 2])
     circuit.measure([0, 1], [0, 1])
     circuit.cx([0, 0, 0, 1], [2, 2, 2, 2])
-    for pub in ICZNEEstimator(AerSimulator()).prepare([(circuit, "ZZZ")]).sampler_pubs:
-        if len(places := [i for i, item in enumerate(pub.circuit.data) if item.clbits][:-3]):
-            assert "cx" not in {item.name for item in pub.circuit.data[places[0] : places[1]]}
+    pubs = ICZNEEstimator(AerSimulator()).prepare([(circuit, "ZZZ")]).sampler_pubs
+    dynamic = [pub.circuit for pub in pubs if pub.circuit.count_ops()["measure"] > 3]
+    assert len(dynamic) >= 3  # One for each noise factor.
+    for each in dynamic:
+        first, second = [i for i, item in enumerate(each.data) if item.clbits][:-3]
+        assert "cx" not in {item.name for item in each.data[first:second]}
 
 
 @pytest.mark.filterwarnings("ignore::qiskit_iczne.ICZNEWarning")
@@ -209,7 +218,8 @@ def test_on_the_service_adaptive_and_through_a_file(server, backend, tmp_path):
     server.hold = False
     server.release()
     job = ICZNEJob.load(tmp_path / "run", backend.service)
-    assert_close(job.result()[0].data, np.cos(0.8), sigmas=2)
+    # 3,000 shots, and the device's mid-circuit errors.
+    assert_close(job.result()[0].data, np.cos(0.8), sigmas=2, max_std=0.23)
     job.save(tmp_path / "run")
     assert ICZNEJob.load(tmp_path / "run").reanalyze()[0].data.stds == job.result()[0].data.stds
     with pytest.raises(ValueError, match="dynamic circuit has none"):

@@ -5,7 +5,18 @@ import warnings
 import numpy as np
 import pytest
 from cases.layer_devices import uniform
-from helpers import Scripted, assert_close, bell, chain, codes, estimate, isa_bell, noisy, on_device
+from helpers import (
+    Scripted,
+    assert_close,
+    assert_narrow,
+    bell,
+    chain,
+    codes,
+    estimate,
+    isa_bell,
+    noisy,
+    on_device,
+)
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
@@ -67,8 +78,9 @@ def test_delays_keep_their_noise_and_the_default_method_mitigates_it():
     for mode in (backend, AerSimulator.from_backend(backend)):
         data = estimate(mode, circuit, "IIIIX", num_twirls=4).data
         assert decayed < 1 - 4 * data.stds
+        assert_narrow(data.stds_noise_factors[0])
         assert abs(data.evs_noise_factors[0] - decayed) < 4.5 * data.stds_noise_factors[0]
-        assert_close(data, 1, 3)
+        assert_close(data, 1, 3, max_std=0.055)
         assert_close(estimate(mode, circuit, "IIIIX", method="standard").data, decayed)
 
 
@@ -131,6 +143,7 @@ def test_stds_match_the_scatter(method, twirls):
     with warnings.catch_warnings(action="ignore", category=ICZNEWarning):
         for estimator.options.seed in range(60):
             runs.append(estimator.run([pub]).result()[0].data)
+    assert_narrow([run.stds for run in runs])
     ratio = np.mean([run.stds for run in runs]) / np.std([run.evs for run in runs], ddof=1)
     # The scatter of 60 runs is uncertain by 9%. The default's bar also holds what its model leaves
     # open, which here makes it a third wider than the scatter.
@@ -219,6 +232,7 @@ def test_equal_rows_are_independent_and_a_seed_repeats_them(twirl):
     )
     assert np.array_equal(first.evs, again.evs)
     assert len({*first.evs, *other.evs}) == 16
+    assert_narrow(first.stds)
     assert 0.4 < np.std([first.evs, other.evs], ddof=1) / first.stds.mean() < 1.7
 
 

@@ -19,6 +19,10 @@ from qiskit_aer import AerSimulator
 
 from qiskit_iczne import ICZNEEstimator, ICZNEWarning, error_strength, summarize
 
+#: The widest bar of a unit coefficient, times the root of the shots. Those are shared among bases
+#: and factors, which gives up to 2.3.
+SHOT_NOISE = 3.5
+
 
 def rotated():
     circuit = bell()
@@ -78,7 +82,9 @@ def test_without_noise_it_agrees_with_the_statevector(gate_set, seed, shapes, op
     assert result.metadata["total_shots"] <= options.get("total_shots", np.inf) * np.prod(
         values.shape[:-1]
     )
-    assert_close(result.data, exact.data.evs, 5)
+    sizes = np.vectorize(lambda terms: sum(map(abs, terms.values())), [float])(observables)
+    shots = min(options.get("total_shots", np.inf), 3 * 1024)
+    assert_close(result.data, exact.data.evs, 5, max_std=SHOT_NOISE * sizes / np.sqrt(shots))
 
 
 @pytest.mark.parametrize("method", ["auto", "fidelity", "standard"])

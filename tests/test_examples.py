@@ -5,6 +5,7 @@ import sys
 
 import mitigate_qasm
 import pytest
+from helpers import MAX_STD, assert_narrow
 from pages import ROOT
 
 SHARED = ROOT.parent / "shared" / "circuits"
@@ -36,8 +37,9 @@ def printed(capsys):
     return {name: (float(value), float(std or 0)) for name, value, std in lines}
 
 
-def assert_mitigated(values):
+def assert_mitigated(values, max_std=MAX_STD):
     (exact, _), (mitigated, std) = values["exact"], values["mitigated"]
+    assert_narrow(std, max_std)
     assert abs(mitigated - exact) < 4 * std + 1e-4
     return abs(mitigated - exact), abs(values["unmitigated"][0] - exact)
 
@@ -104,4 +106,5 @@ def test_public_circuits(path, capsys):
     width = int(path.stem.rpartition("_n")[2])
     arguments = [str(path), "--observable", "I" * (width - 2) + "ZZ", "--shots", "1500"]
     mitigate_qasm.main(arguments)
-    assert_mitigated(printed(capsys))
+    # 1,500 shots give up to 0.08. The bar of ipea_n2 holds the errors of its many measurements.
+    assert_mitigated(printed(capsys), max_std=0.8 if path.stem == "ipea_n2" else 0.12)

@@ -38,7 +38,8 @@ def test_a_ghz_state_on_100_qubits():
     data = on(uniform(100, 0.004, 0.01), circuit, observables, default_shots=1000).data
     assert data.evs_noise_factors[0, 0] < 0.6
     assert data.reliable.mean() > 0.8
-    assert_close(data, 1, 2.5)
+    # 1,000 shots, and the heaviest term has lost half of its signal.
+    assert_close(data, 1, 2.5, max_std=0.33)
 
 
 @pytest.mark.parametrize("noisy_gates", [["x"], ["x", "sx"]])
@@ -66,7 +67,7 @@ def test_a_long_delay():
     data = estimate(FakeManilaV2(), circuit, "IIZII").data
     assert data.evs_noise_factors[0] > -0.8
     assert data.evs == pytest.approx(-1, abs=0.12)
-    assert_close(data, -1, 2.5)
+    assert_close(data, -1, 2.5, max_std=0.27)
 
 
 @pytest.mark.parametrize(
@@ -81,14 +82,13 @@ def test_waiting_qubits_and_folds_that_overshoot(change):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("error", [0.012, 0.05])
-def test_a_signal_that_is_nearly_or_wholly_lost_stays_in_range(error):
+@pytest.mark.parametrize(("error", "max_std"), [(0.012, 0.65), (0.05, 1)])
+def test_a_signal_that_is_nearly_or_wholly_lost_stays_in_range(error, max_std):
     circuit, observables = quench(20, 5)
     with pytest.warns(ICZNEWarning, match="lost in noise"):
         data = on(uniform(5, error, 0.01), circuit, observables).data
     assert np.all(np.abs(data.evs) <= 1)
-    assert np.all(data.stds <= 1)
-    assert_close(data, exact_values(circuit, observables), 3)
+    assert_close(data, exact_values(circuit, observables), 3, max_std=max_std)
 
 
 def sweep(precision, seed):

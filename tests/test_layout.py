@@ -28,6 +28,7 @@ def test_each_folder_imports_only_from_those_before_it():
     page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
     table = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", page, re.MULTILINE)
     order = [*BELOW, *table, *ABOVE, "__init__"]
+    assert "planning" in imports_of(PACKAGE / "estimator.py")
     for path in PACKAGE.rglob("*.py"):
         own = order.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
         assert [name for name in imports_of(path) if order.index(name) > own] == [], path

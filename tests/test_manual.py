@@ -28,6 +28,7 @@ def test_its_code_runs_without_a_warning_of_ours(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES)
 def test_its_links_lead_somewhere(page):
     text = (ROOT / page).read_text(encoding="utf-8")
+    text = re.sub(r"^```.*?^```", "", text, flags=re.DOTALL | re.MULTILINE)  # Code has no links.
     links = re.findall(r"\]\((?!https?:|#)([^)#]+)", text)
     assert [link for link in links if not (ROOT / page).parent.joinpath(link).exists()] == []
 
@@ -38,10 +39,12 @@ def test_every_public_name_and_reason_is_documented():
         "__version__"
     }
     flags = (ROOT / "docs/deciding.md").read_text(encoding="utf-8")
+    assert REASONS
     assert [code for code in REASONS if f"`{code}`" not in flags] == []
 
 
 def test_the_notebook_has_the_code_of_the_tutorial():
     cells = json.loads((ROOT / "examples/tutorial.ipynb").read_text(encoding="utf-8"))["cells"]
     code = ["".join(cell["source"]) + "\n" for cell in cells if cell["cell_type"] == "code"]
+    assert code
     assert code == blocks("docs/tutorial.md")

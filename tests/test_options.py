@@ -176,7 +176,7 @@ def test_zne_stays_on_unless_it_is_turned_off(mode, options):
     estimator = ICZNEEstimator(mode(AerSimulator(noise_model=noise())), options)
     estimator.options.update(seed=0, default_shots=1000)
     job = estimator.run([(bell(), "ZZ")])
-    assert_close(job.result()[0].data, 1, sigmas=3.5)
+    assert_close(job.result()[0].data, 1, sigmas=3.5, max_std=0.085)
     assert job.reanalyze("none")[0].data.evs == job.result()[0].data.evs_noise_factors[0]
 
 

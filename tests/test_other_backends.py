@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from foreign import GPI, GPI2, AddsErrors, CountsOnly, MemoryInBits, target_of
-from helpers import BELL_PUB, SMALL, Spy, assert_close, assert_native, bell, estimate
+from helpers import BELL_PUB, SMALL, Spy, assert_close, assert_narrow, assert_native, bell, estimate
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Gate, Parameter
 from qiskit.circuit import library as gates
@@ -161,6 +161,7 @@ def cx_noise(error):
 
 def test_a_subclass_keeps_its_own_errors_and_those_of_its_model():
     data = estimate(AddsErrors(noise_model=cx_noise(0.05)), bell(), "XX", num_twirls=2).data
+    assert_narrow(data.stds_noise_factors[0])
     assert data.evs_noise_factors[0] == pytest.approx(
         0.9 * 0.95, abs=4 * data.stds_noise_factors[0]
     )
@@ -172,6 +173,7 @@ def test_an_untranspiled_circuit_gets_only_the_noise_that_aer_would_give_it():
     circuit.cz(0, 1)
     circuit.swap(0, 1)
     data = estimate(AerSimulator(noise_model=cx_noise(0.1)), circuit, "YY").data
+    assert_narrow(data.stds_noise_factors[0])
     assert data.evs_noise_factors[0] == pytest.approx(0.9, abs=4 * data.stds_noise_factors[0])
     assert_close(data, 1)
 
@@ -193,7 +195,7 @@ def test_initialize(mode, method):
     circuit.initialize([0.8, 0, 0, 0.6])
     if isinstance(mode, FakeManilaV2):
         circuit, label = transpile(circuit, mode, optimization_level=0), "IIIXX"
-    assert_close(estimate(mode, circuit, label, method=method, **FEW).data, 0.96)
+    assert_close(estimate(mode, circuit, label, method=method, **FEW).data, 0.96, max_std=0.055)
 
 
 def test_opening_resets_need_initialised_qubits():

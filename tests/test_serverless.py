@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import ADAPTIVE, BELL_PUB, assert_close, isa_bell
+from helpers import ADAPTIVE, BELL_PUB, assert_close, assert_narrow, isa_bell
 from pages import run_page
 from qiskit.circuit import Parameter
 from qiskit.primitives import PrimitiveResult
@@ -95,6 +95,7 @@ def test_the_manuals_page(package, monkeypatch, tmp_path):
     monkeypatch.setattr(package, "IBMServerlessClient", Client)
     monkeypatch.chdir(tmp_path)
     data = run_page("docs/serverless.md")["result"][0].data
+    assert_narrow(data.stds)
     assert data.evs == pytest.approx(1, abs=4 * data.stds)
 
 

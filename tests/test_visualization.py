@@ -4,11 +4,12 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import on_device
+from helpers import assert_narrow, on_device
 from matplotlib.figure import Figure
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_iczne import ICZNEJob, progress, summarize
+from qiskit_iczne.data import EXPECTATION
 from qiskit_iczne.visualization import plot_comparison, plot_extrapolation, plot_noise_scaling
 
 
@@ -22,6 +23,8 @@ def test_the_curve_ends_in_the_result_live_or_saved(method, tmp_path):
     estimator, (circuit, observable, _), _ = on_device("grover", method=method, num_twirls=16)
     job = estimator.run([(circuit, [["ZZZ", observable + 2 * observable.from_list([("III", 1)])]])])
     data = job.result()[0].data
+    # The default method moves rows between its kinds of circuit.
+    ran = sum(len(b.sets) for b in job._run.run_data.blocks if b.template.kind == EXPECTATION)
     job.save(tmp_path / "run")
     for source in (job, ICZNEJob.load(tmp_path / "run")):
         ax = Figure().subplots()
@@ -29,7 +32,7 @@ def test_the_curve_ends_in_the_result_live_or_saved(method, tmp_path):
         assert curve(ax, "fit")[0] == pytest.approx([0, data.evs[0, 1]])
         twirls = [np.asarray(points.get_offsets())[:, 1] for points in ax.collections[:3]]
         assert [part.mean() for part in twirls] == pytest.approx(data.evs_noise_factors[0, 1])
-        assert method == "auto" or sum(map(len, twirls)) == 48
+        assert sum(map(len, twirls)) == (ran if method == "auto" else 48)
 
 
 def test_comparison_and_scaling():
@@ -109,6 +112,7 @@ def test_runtimes_own_plots_draw_our_curve(method):
         *data.stds,
     )
     misses = data.evs_extrapolated[0, 0, 1::2] - data.evs_noise_factors[0]
+    assert_narrow(data.stds_noise_factors[0], 0.055)
     assert np.all(np.abs(misses) < 4 * data.stds_noise_factors[0])
     for figure in (results[0].draw_zne_evs(), results[0].draw_zne_extrapolators()):
         assert any(np.array_equal(line.y, data.evs_extrapolated[0, 0]) for line in figure.data)

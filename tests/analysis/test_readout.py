@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from cases.layer_devices import uniform
 from cases.wide_circuits import kicked_ising
-from helpers import Spy, assert_close, bell, codes, estimate, isa_bell, noisy
+from helpers import Spy, assert_close, assert_narrow, bell, codes, estimate, isa_bell, noisy
 from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSampler
 from simulator.primitives import DeviceSampler
 
@@ -83,7 +83,7 @@ def test_auto_keeps_m3_to_where_it_is_unbiased_and_its_bias_is_flagged():
     estimator = ICZNEEstimator(DeviceSampler(device, 0), {"seed": 0, "num_twirls": 16})
     job = estimator.run([(kicked_ising(30, 1, 0.0), "0" * 30)])
     assert job.result()[0].metadata["readout"] == "tensored"
-    assert_close(job.result()[0].data, 1)
+    assert_close(job.result()[0].data, 1, max_std=0.055)
     with pytest.warns(ICZNEWarning, match="tensored"):
         assert "m3_bias" in codes(job.reanalyze(readout="m3")[0])
 
@@ -116,6 +116,8 @@ def test_a_sampler_that_reuses_its_seed_gets_honest_error_bars():
         for seed in range(25)
     ]
     assert np.std([run.evs for run in runs]) > 2 / np.sqrt(3 * 256)
+    # All rows repeat the same few shots, so the bar is wide.
+    assert_narrow([run.stds for run in runs], 0.57)
     assert 0.6 < np.mean([run.stds for run in runs]) / np.std([run.evs for run in runs]) < 1.6
 
 
@@ -129,5 +131,6 @@ def test_shots_that_arrive_sorted_do_not_inflate_the_error_bar():
         for r in results
     ]
     plain, sorted_ = (experiment.analyze(samples)[0].data for samples in (results, ordered))
+    assert_narrow(plain.stds)
     assert sorted_.evs == pytest.approx(plain.evs, abs=0.2 * plain.stds)
     assert sorted_.stds == pytest.approx(plain.stds, rel=0.4)

@@ -33,7 +33,9 @@ def expectation_circuits(circuit, factors=(1, 3, 5)):
 @given(st.lists(st.integers(1, 6), min_size=1, max_size=12), st.integers(0, 80))
 def test_folds_add_up_and_go_to_whole_layers(sizes, folds):
     layers = [Layer([], [None] * size) for size in sizes]
-    for variant in range(count_variants(sum(sizes), folds)):
+    variants = count_variants(sum(sizes), folds)
+    assert variants >= 1
+    for variant in range(variants):
         shares = share_folds(layers, folds, variant)
         assert sum(map(sum, shares)) == folds
         assert np.ptp(np.concatenate(shares)) <= 1

@@ -44,7 +44,11 @@ def test_every_row_is_native_and_has_the_right_unitary(gate_set, options):
     turned.sdg(2)
     turned.h(2)
     expected = Operator(turned)
-    for (kind, _), pub in by_template(estimator.prepare([(circuit, "ZYXZ", values)])).items():
+    pubs = by_template(estimator.prepare([(circuit, "ZYXZ", values)]))
+    own = set() if "method" in options else {"skeleton", "echo"}
+    assert {kind for kind, _ in pubs} == {"expectation", "inverted", *own}
+    for (kind, _), pub in pubs.items():
+        assert pub.size > 0
         for row in rows(pub, 3):
             assert_native(row, target)
             if kind in ("skeleton", "echo"):  # They start from, and undo, a random basis state.

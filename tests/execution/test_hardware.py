@@ -264,7 +264,7 @@ def test_cancel_save_and_resume_between_rounds(server, backend, tmp_path, kind):
     job.save(tmp_path / "run")
     server.hold = False
     loaded = ICZNEJob.load(tmp_path / "run", Service(server)).resume()
-    finish(loaded, server)
+    finish(loaded, server, max_std=0.025)
     assert loaded.sampler_job_ids[:2] == ["job-0", "job-2"]
     assert {sent["session_id"] for sent in server.jobs.values()} == {"session-0"}
 
@@ -277,5 +277,5 @@ def test_a_session_that_closes_between_rounds(server, backend):
     server.release()
     with pytest.raises(ICZNEJobError, match="session is closed"):
         job.result()
-    finish(job.resume(backend), server)
+    finish(job.resume(backend), server, max_std=0.025)
     assert job.sampler_job_ids[0] == "job-0"

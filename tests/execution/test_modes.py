@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import assert_close, bell, estimate, isa_bell
+from helpers import assert_close, assert_narrow, bell, estimate, isa_bell
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.primitives import (
@@ -49,6 +49,8 @@ TAKERS = {
 def test_the_noise_is_taken_over(taker):
     mode = TAKERS[taker](AerSimulator(noise_model=NOISE))
     data = estimate(mode, isa_bell(2), "ZZ", num_twirls=4).data
+    # The factor with the fewest shots has only a few hundred.
+    assert_narrow(data.stds_noise_factors, 0.09)
     assert np.all(
         np.abs(data.evs_noise_factors - 0.9 ** np.array([1, 3, 5])) < 5 * data.stds_noise_factors
     )

@@ -104,7 +104,7 @@ def test_every_round_runs_in_the_session_that_was_open_at_run(server, backend):
     for estimator in (ICZNEEstimator(backend, ADAPTIVE), from_a_closed_one):
         with Session(backend) as session:
             job = estimator.run([BELL_PUB])
-            finish(job, server)
+            finish(job, server, max_std=0.025)
         assert len(job.sampler_job_ids) > 1
         assert {server.jobs[i]["session_id"] for i in job.sampler_job_ids} == {session.session_id}
 
@@ -173,6 +173,6 @@ def test_a_followed_file_has_every_round_and_another_run_in_it_is_left_alone(
     other.write_text("notes")
     server.release()
     wait_until(lambda: ICZNEJob.load(path, Service(server)).sampler_job_ids == ["job-0", "job-1"])
-    finish(job, server)
+    finish(job, server, max_std=0.025)
     wait_until(lambda: ICZNEJob.load(path, Service(server)).done())
     assert other.read_text() == "notes"

@@ -51,7 +51,7 @@ def test_pubs_that_differ_only_in_angles_share_their_circuits(server, backend, t
     for result, angle in zip(
         ICZNEJob.load(tmp_path / "run", Service(server)).result(), angles, strict=True
     ):
-        assert_close(result.data, -np.cos(angle))
+        assert_close(result.data, -np.cos(angle), max_std=0.07)
 
 
 def test_a_job_is_not_shared_at_the_price_of_a_huge_payload():
@@ -59,15 +59,20 @@ def test_a_job_is_not_shared_at_the_price_of_a_huge_payload():
     assert len(ICZNEEstimator(Spy()).prepare(pubs).batches) == 2
 
 
-@pytest.mark.parametrize("limits", [{}, {"job_executions": 5000}])
-def test_only_a_sampler_that_runs_row_by_row_gets_a_circuit_twice(backend, limits):
+@pytest.mark.parametrize(
+    ("limits", "room_for_turns"),
+    [({}, True), ({"job_executions": 12_000}, True), ({"job_executions": 5000}, False)],
+)
+def test_only_a_sampler_that_runs_row_by_row_gets_a_circuit_twice(backend, limits, room_for_turns):
     def repeats(mode, **options):
         experiment = ICZNEEstimator(mode, {"limits": limits, **options}).prepare([BELL_PUB])
-        jobs = ([id(experiment.sampler_pubs[i].circuit) for i in b] for b in experiment.batches)
+        jobs = [[id(experiment.sampler_pubs[i].circuit) for i in b] for b in experiment.batches]
+        assert len(jobs) > 1 if limits else len(jobs) == 1
         return any(len(set(job)) < len(job) for job in jobs)
 
     assert not any([repeats(backend), repeats(FakeManilaV2()), repeats(Spy(), interleave=False)])
-    assert repeats(Spy()) or limits
+    # One turn of all circuits takes over 3,000 executions, so a job of 5,000 cannot hold two.
+    assert repeats(Spy()) == room_for_turns
 
 
 def test_the_estimate_follows_the_backends_pause_and_gates(server, backend):
@@ -101,7 +106,7 @@ def test_the_stand_in_kills_and_bills_a_job_that_runs_too_long(server, backend):
 @pytest.mark.parametrize("method", ["auto", "fidelity"])
 def test_work_is_split_at_the_users_time_limit(server, backend, method):
     options = {"method": method, "max_execution_time": 3, "default_shots": 2000, "seed": 0}
-    finish(ICZNEEstimator(backend, options).run([BELL_PUB]), server)
+    finish(ICZNEEstimator(backend, options).run([BELL_PUB]), server, max_std=0.025)
     assert len(server.jobs) > 3
 
 
@@ -112,7 +117,8 @@ def test_work_is_split_at_the_instruction_limit(server, backend, sequence):
     if sequence:
         options["dynamical_decoupling"] = {"enable": True, "sequence_type": sequence}
     pubs = [(line(2), "IIIIZ"), (line(6 if sequence is None else 3), "IIIIZ")]
-    for result in ICZNEEstimator(backend, options).run(pubs).result():
+    first, second = ICZNEEstimator(backend, options).run(pubs).result()
+    for result in (first, second):
         assert_close(result.data, -1)
     assert len(server.jobs) > 1
 
@@ -157,7 +163,7 @@ def test_a_dry_run_is_free_and_gives_no_values(server, backend, adaptive, tmp_pa
     job = ICZNEEstimator(backend, SMALL | {"adaptive": adaptive}).run([BELL_PUB], dry_run=True)
     with pytest.warns(ICZNEWarning, match="dry run"):
         (result,) = job.result()
-    assert np.isnan(result.data.evs).all()
+    assert np.isnan(result.data.evs).tolist() == [True, True]
     assert codes(result) == ["dry_run"]
     assert ([sent["backend"] for sent in server.jobs.values()], job.usage()) == (
         ["mock_stand_in"],

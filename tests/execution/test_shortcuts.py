@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_close, by_template, estimate, isa_bell, random_native
+from helpers import assert_close, assert_narrow, by_template, estimate, isa_bell, random_native
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import RZZGate
 from qiskit.quantum_info import PTM, DensityMatrix
@@ -91,8 +91,10 @@ def ladder():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("error", "most"), [(BIASED, 1), (DAMPING, 8), (COHERENT, 10**6)])
-def test_repeated_twirls_add_little_to_the_shot_noise(simulated, error, most):
+@pytest.mark.parametrize(
+    ("error", "least", "most"), [(BIASED, 1, 1), (DAMPING, 2, 8), (COHERENT, 9, 32)]
+)
+def test_repeated_twirls_add_little_to_the_shot_noise(simulated, error, least, most):
     noise, circuit, shifts = model(error), ladder(), []
     circuit.sx([0, 1])
     circuit.cx(0, 1)
@@ -102,7 +104,7 @@ def test_repeated_twirls_add_little_to_the_shot_noise(simulated, error, most):
         ((template, rows, shots),) = (c for c in simulated if c[0].count_ops().get("cx") == 7)
         bound = (template.assign_parameters(row) for row in rows)
         shifts.append(np.mean([state(each, noise).probabilities([1]) @ [1, -1] for each in bound]))
-        assert len(rows) <= most
+        assert least <= len(rows) <= most
     # With three degrees of freedom, a variance is rarely four times its true value.
     assert np.var(shifts, ddof=1) < 4 * REPEATS_ADD / (len(rows) * shots) + 1e-20
 
@@ -155,10 +157,12 @@ def test_a_wide_circuit_meets_its_noise(method):
     circuit.cx(range(11), range(1, 12))
     simulator = AerSimulator(method=method, noise_model=model(depolarizing_error(0.02, 2)))
     data = estimate(simulator, circuit, "Z" + "I" * 11, default_shots=500).data
+    assert_narrow(data.stds_noise_factors[0])
     assert data.evs_noise_factors[0] == pytest.approx(
         -(0.98**11), abs=4 * data.stds_noise_factors[0]
     )
-    assert_close(data, -1)
+    # 500 shots, and a fifth of the signal to restore.
+    assert_close(data, -1, max_std=0.13)
 
 
 def test_a_run_that_moves_to_another_simulator_is_twirled_in_full(simulated):

@@ -32,7 +32,7 @@ def test_strong_noise_that_was_not_reported_brings_in_smaller_factors():
     estimator, pub, exact = on_device("ising", error=0.05, adaptive=True, total_shots=10**6)
     result = estimator.run([pub], precision=0.05).result()[0]
     assert result.metadata["noise_factors"][1] < 3
-    assert_close(result.data, exact)
+    assert_close(result.data, exact, max_std=0.07)
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import pytest
 from cases import laptop_cases, small_circuits
 from cases.layer_devices import uniform
 from cases.wide_circuits import kicked_ising
-from helpers import Scripted, assert_close, chain, codes, estimate, on_device
+from helpers import Scripted, assert_close, assert_narrow, chain, codes, estimate, on_device
 from qiskit.quantum_info import Clifford, SparsePauliOp, Statevector
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from simulator.primitives import DeviceSampler
@@ -83,6 +83,7 @@ def test_error_bars_cover_the_exact_value(kind):
         options = {"readout": "tensored", "total_shots": 60_000}
         estimator, pub, exact = on_device("grover", kind, seed=seed, **options)
         data = estimator.run([pub]).result()[0].data
+        assert_narrow(data.stds)
         scores.append((data.evs - exact) / data.stds)
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.4  # 1 ± 0.13 if the bars are exact.
 
@@ -140,5 +141,6 @@ def test_a_rotation_that_noise_freezes_is_covered():
     exact = Statevector(circuit).expectation_value(SparsePauliOp("IIZ")).real
     runs = [estimate(backend, *pub, seed=seed).data for seed in range(5)]
     assert all(data.evs_noise_factors[0, -1] > exact + 0.1 for data in runs)
+    assert_narrow([data.stds for data in runs], 0.055)
     # The mean of five scatters by half a bar. Without the large size it is off by 3.5.
     assert abs(np.mean([(data.evs - exact) / data.stds for data in runs])) < 2.2

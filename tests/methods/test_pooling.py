@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from cases import layer_devices
+from helpers import assert_narrow
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from simulator.primitives import DeviceSampler
@@ -40,7 +41,9 @@ def test_a_sweep_through_zero_gains_from_its_pool(monkeypatch):
     alone = job.reanalyze()[0].data
     errors = [np.std(data.evs - np.cos(angles)) for data in (together, alone)]
     assert errors[0] < 0.9 * errors[1]
+    assert_narrow(alone.stds, 0.07)
     assert np.all(together.stds[10:14] < 0.85 * alone.stds[10:14])
+    assert_narrow(together.stds, 0.055)
     assert np.mean(np.abs(together.evs - np.cos(angles)) < 1.96 * together.stds) >= 0.83
 
 
@@ -72,6 +75,8 @@ def test_the_error_of_what_is_shared_stays_in_each_bar():
         np.mean([np.var(data.evs) for data in runs]),
         np.mean([data.stds**2 for data in runs]),
     )
+    # Each set has 3,000 shots, and readout errors of 5%.
+    assert_narrow([data.stds for data in runs], 0.18)
     assert bars > own + np.mean(common**2) / 2.5  # Eight runs give a variance within that factor.
 
 

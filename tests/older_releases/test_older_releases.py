@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import assert_close, assert_fixtures_open, assert_same, bell
+from helpers import assert_close, assert_fixtures_open, assert_narrow, assert_same, bell
 from make_fixtures import BACKEND, EXACT, Flaky, fingerprint, ghz
 from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import Operator
@@ -22,6 +22,7 @@ from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEOptions, LayoutPassManag
 
 DATA = Path(__file__).with_name("data")
 API = json.loads((DATA / "api-v1.json").read_text())
+HALF_SAMPLED = sorted(DATA.glob("half-*.iczne"))
 
 
 def test_every_module_path_imports():
@@ -57,13 +58,23 @@ def test_a_finished_and_an_unfinished_run(version):
 
 def test_a_run_that_shares_reuses_and_is_dynamic():
     job = ICZNEJob.load(DATA / "shared-v2.iczne")
+    # The bar of the dynamic circuit holds its mid-circuit errors.
+    expected = [(1, 0.05), (1, 0.05), (np.cos(0.8), 0.17)]
     for results in (job.result(), job.reanalyze()):
-        for result, exact in zip(results, [1, 1, np.cos(0.8)], strict=True):
+        for result, (exact, max_std) in zip(results, expected, strict=True):
             assert result.metadata["reused_shots"] > 0
-            assert_close(result.data, exact)
+            assert_close(result.data, exact, max_std=max_std)
 
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("half-*.iczne")), ids=lambda path: path.stem)
+def test_no_half_sampled_run_is_missing():
+    assert {path.stem for path in HALF_SAMPLED} == {
+        f"half-{name}-v{version}"
+        for version in (1, 2)
+        for name in json.loads((DATA / f"half-circuits-v{version}.json").read_text())
+    }
+
+
+@pytest.mark.parametrize("path", HALF_SAMPLED, ids=lambda path: path.stem)
 @pytest.mark.parametrize("saved_again", [False, True])
 def test_a_run_goes_on_with_the_circuits_that_it_began_with(path, saved_again, tmp_path):
     _, name, version = path.stem.split("-")
@@ -76,6 +87,7 @@ def test_a_run_goes_on_with_the_circuits_that_it_began_with(path, saved_again, t
     sent = set(map(fingerprint, sampler.circuits))
     assert sent <= set(began_with)
     assert len(sent) >= len(began_with) - 2  # A circuit with one row may have run already.
+    assert len(results) > 0
     for result in results:
         # The bar of a dynamic circuit holds errors that the target reports and this sampler lacks.
         assert abs(result.data.evs - EXACT) < 0.15
@@ -93,7 +105,8 @@ def test_pickled_options(pickled):
 
 def test_a_pickled_experiment_of_two_pubs(pickled):
     experiment = pickled["experiment"]
-    for result in experiment.analyze(Flaky().run(experiment.sampler_pubs).result()):
+    first, second = experiment.analyze(Flaky().run(experiment.sampler_pubs).result())
+    for result in (first, second):
         assert abs(result.data.evs - EXACT) < 0.15
     assert f"shots: {experiment.total_shots:,}" in experiment.summary()
 
@@ -108,6 +121,7 @@ def test_a_pickled_job_and_estimator_of_the_second_release():
     pickled = pickle.loads((DATA / "objects-v2.pickle").read_bytes())
     assert_same(pickled["job"].result(), pickled["result"])
     kept, refitted = pickled["result"][0].data, pickled["job"].reanalyze()[0].data
+    assert_narrow(kept.stds, 0.1)
     assert refitted.evs == pytest.approx(kept.evs, abs=kept.stds / 2)
     assert pickled["estimator"].run([(bell(), "XX")]).result()[0].data.evs == pytest.approx(1)
 

@@ -127,6 +127,7 @@ def test_wires_and_registers_are_kept(index):
     result = each_pass()[index](circuit)
     assert (result.qregs, result.cregs) == (circuit.qregs, circuit.cregs)
     assert (result.name, result.metadata) == ("mine", {"tag": 1})
+    assert "cx" in result.count_ops()
     assert all(circuit.qubits[1] not in item.qubits for item in result.data)
     assert circuit == before
 
@@ -141,7 +142,8 @@ def test_layout_is_kept():
     isa = preset.run(circuit)
     passes = each_pass(backend.target)[:2]
     preset.post_scheduling = PassManager(passes)
-    for result in [preset.run(circuit), *LayoutPassManager(passes).run([isa, isa])]:
+    first, second = LayoutPassManager(passes).run([isa, isa])
+    for result in (preset.run(circuit), first, second):
         assert result.layout.final_index_layout() == isa.layout.final_index_layout()
         assert result.layout.initial_index_layout() == isa.layout.initial_index_layout()
         assert result.count_ops()["cx"] > 3 * isa.count_ops()["cx"]

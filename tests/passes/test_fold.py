@@ -55,7 +55,7 @@ def test_gate_names():
     counts = FoldGates(3, gates=["cz"])(circuit).count_ops()
     assert (counts["ecr"], counts["cz"]) == (1, 3)
     for name in ("cnott", "h"):
-        with pytest.raises(ValueError, match=name):
+        with pytest.raises(ValueError, match=f"'{name}'"):
             FoldGates(3, gates=[name])(circuit)
     with pytest.warns(ICZNEWarning, match="Nothing was folded.*ecr"):
         assert FoldGates(3, gates=["cx"])(circuit) == circuit

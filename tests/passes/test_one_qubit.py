@@ -28,7 +28,8 @@ def test_gate_matrices(name):
 
 def test_twirled_angles():
     for unitary in UNITARIES:
-        for index, angles in enumerate(twirled_angles(euler_angles(unitary), np.arange(16))):
+        twirls = twirled_angles(euler_angles(unitary), np.arange(16))
+        for index, angles in zip(range(16), twirls, strict=True):
             assert Operator(UGate(*angles)).equiv(PAULIS[index // 4] @ unitary @ PAULIS[index % 4])
 
 

@@ -132,7 +132,7 @@ def test_a_simulator_still_sees_the_idle_noise():
     decayed = 2 * np.exp(-padded.estimate_duration(backend.target) / backend.qubit_properties(4).t1)
     assert 1 - decayed > -1 + 0.1
     assert data.evs_noise_factors[0] > -0.92
-    assert_close(data, -1, 3)
+    assert_close(data, -1, 3, max_std=0.07)
 
 
 def test_padding_that_cannot_be_told_is_named():

@@ -49,7 +49,13 @@ def test_pubs_on_the_same_qubits_share_one_calibration():
 def test_jobs_fit_the_limits_and_hold_every_circuit(limit, sets, method, precisions):
     estimator = ICZNEEstimator(Spy(), {"method": method, "limits": dict([limit])})
     pubs = [(swept(), "ZZ", np.ones((sets, 1)), precision) for precision in precisions]
+    if (limit[0], method, min(precisions)) == ("job_seconds", "fidelity", 0.011):
+        # Its 16 twirls have 517 shots each, and one of each circuit is too long for such a job.
+        with pytest.raises(ValueError, match=r"One twirl of each circuit.*limits\.job_seconds"):
+            estimator.prepare(pubs)
+        return
     experiment = estimator.prepare(pubs)
+    assert experiment.batches
     assert [i for batch in experiment.batches for i in batch] == list(
         range(len(experiment.sampler_pubs))
     )
@@ -93,6 +99,7 @@ def test_apportion(weights, least, spare):
 def test_terms_of_a_basis_commute_qubit_by_qubit(labels):
     terms = np.array([["IZXY".index(letter) for letter in label] for label in labels], np.uint8)
     bases = group_terms(terms)
+    assert len(bases) == len(labels)
     for basis in set(bases):
         members = PauliList([label for label, b in zip(labels, bases, strict=True) if b == basis])
         assert len(members.group_qubit_wise_commuting()) == 1

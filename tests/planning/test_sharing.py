@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from cases import layer_devices
-from helpers import BELL_PUB, assert_close, isa_bell
+from helpers import BELL_PUB, assert_close, assert_narrow, isa_bell
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp, random_pauli_list
@@ -76,6 +76,7 @@ def overhead(jobs):
 def test_fifty_steps_spend_a_twentieth_on_what_they_share(tmp_path):
     jobs = steps(on(layer_devices.uniform(2, 0.015, 0.02)), 50)
     assert overhead(jobs) <= 0.05
+    assert_narrow([job.result()[0].data.stds for job in jobs], 0.06)
     scores = [
         (job.result()[0].data.evs + np.cos(0.01 * step)) / job.result()[0].data.stds
         for step, job in enumerate(jobs)
@@ -96,7 +97,7 @@ def test_drift_is_measured_again_within_the_same_job(part):
     device._known.clear()
     hit, after = steps(estimator, 2, first=3)
     assert (len(hit.sampler_job_ids), hit.result()[0].metadata["reused_shots"]) == (2, 0)
-    assert_close(hit.result()[0].data, -np.cos(0.03), sigmas=3.5)
+    assert_close(hit.result()[0].data, -np.cos(0.03), sigmas=3.5, max_std=0.065)
     assert (len(after.sampler_job_ids), overhead([after]) < 0.05) == (1, True)
 
 
