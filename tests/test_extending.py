@@ -130,6 +130,7 @@ def test_a_calibration_is_shared_reused_checked_for_drift_and_saved(tmp_path):
     assert (recalled, job._run.run_data.shots([100])) == (64, 6 * 64)
     assert second == pytest.approx(first, rel=0.05)
     job.save(tmp_path / "run")
+    estimates.clear()
     ICZNEJob.load(tmp_path / "run").reanalyze()
     assert estimates[-1] == (64, second)
 
@@ -140,8 +141,13 @@ def test_a_calibration_is_shared_reused_checked_for_drift_and_saved(tmp_path):
     assert third > 2 * first
 
 
-def test_a_number_cannot_be_taken_twice():
-    with pytest.raises(ValueError, match="number of ExpectationCircuit"):
+def test_an_incomplete_method_and_a_number_that_is_taken_are_refused():
+    with pytest.raises(TypeError, match="must define fit"):
+
+        class Unfinished(Method):
+            name = "unfinished"
+
+    with pytest.raises(ValueError, match="key 0 of ExpectationCircuit"):
 
         class Clash(CircuitKind):
             number = EXPECTATION

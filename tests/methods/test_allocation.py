@@ -31,7 +31,7 @@ def test_the_forecast_for_one_value_and_its_echo_has_a_closed_form():
 def test_no_other_allocation_is_better(rate):
     (best,) = allocate(term(rate), (1, 2, 3), [60_000])
     shares = LEAST_SHARE + (1 - 5 * LEAST_SHARE) * np.random.default_rng(0).dirichlet([1] * 5, 3000)
-    assert best.shots.total == pytest.approx(60_000)
+    assert best.shots.flat.sum() == pytest.approx(60_000)
     assert (
         best.variance < 1.02 * forecast(term(rate), (1, 2, 3), ShotSplit.of(60_000 * shares)).min()
     )
@@ -41,7 +41,7 @@ def test_shots_that_were_spent_stay_spent():
     spent = ShotSplit(by_factor=np.array([0, 30_000, 0]), echo=0, skeleton=0)
     (best,) = allocate(term(0.3), (1, 3, 5), [60_000], spent)
     assert best.shots.by_factor[1] == 30_000
-    assert best.shots.total == pytest.approx(60_000)
+    assert best.shots.flat.sum() == pytest.approx(60_000)
 
 
 def test_factors_shrink_as_the_reported_errors_grow():
