@@ -1,9 +1,9 @@
 """The stages that come before sampling, in a row.
 
 `plan_run` checks the PUBs and decides on their rows. No circuit is built before it has returned,
-so a request past the option ``limits`` is refused at little cost.
- `prepare_round` then builds the circuits, cuts the rows into jobs
-and draws the twirls. `plan_next_round` decides on further rows, once a round has been sampled.
+so a request past the option ``limits`` is refused at little cost. `prepare_round` then builds the
+circuits, cuts the rows into jobs and draws the twirls. `plan_next_round` decides on further rows,
+once a round has been sampled.
 """
 
 import logging

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ...analysis.fit import Fit, NoiseCurve, distance_from_range, with_flags
+from ...analysis.fit import Fit, NoiseCurve
 from ...analysis.samples import PubSamples
 from ...analysis.values import ErrorLayout, NoisyValues, ValuesByFactor
 from ...calibration.readout import READOUT
@@ -22,6 +21,7 @@ from . import constants
 from .budget import common_shots_per_twirl, default_budget
 from .echo import ECHO, profile_of
 from .first_round import first_round
+from .flags import bounded
 from .levels import noise_levels
 from .posterior import DecayFit, fit_default, pool_sets
 from .rounds import further_round
@@ -97,17 +97,7 @@ class DefaultMethod(Method):
 
     def mitigate(self, noisy: NoisyValues) -> Fit:
         """Flag values outside their range more strictly, and clip flagged values to the range."""
-        fit = super().mitigate(noisy)
-        # This fit's bar grows to explain a value outside the range, which must not excuse it.
-        outside, width = distance_from_range(fit, noisy)
-        bars = constants.OUTSIDE_BARS * np.sqrt(fit.variances)
-        too_far = outside > np.maximum(bars, constants.OUTSIDE_SHARE * width)
-        fit = with_flags(fit, out_of_range=fit.flags["out_of_range"] | too_far)
-        # Clipping the reliable values too would bias their average.
-        flagged = np.any([*fit.flags.values()], axis=0)
-        values = np.where(flagged, np.clip(fit.values, *noisy.ranges.T), fit.values)
-        most = np.where(flagged, (width / 2) ** 2, np.inf)
-        return replace(fit, values=values, variances=np.minimum(fit.variances, most))
+        return bounded(super().mitigate(noisy), noisy)
 
     def noise_witness(self, noisy: NoisyValues) -> tuple[ValuesByFactor, ErrorLayout] | None:
         """Return the skeleton's bits along Z, if there is a skeleton."""
