@@ -141,12 +141,12 @@ def test_stds_match_the_scatter(method, twirls):
     estimator, pub, _ = on_device("grover", method=method, num_twirls=twirls, readout="tensored")
     runs = []
     with warnings.catch_warnings(action="ignore", category=ICZNEWarning):
-        for estimator.options.seed in range(60):
+        for estimator.options.seed in range(180 if (method, twirls) == ("auto", 16) else 60):
             runs.append(estimator.run([pub]).result()[0].data)
     assert_narrow([run.stds for run in runs])
     ratio = np.mean([run.stds for run in runs]) / np.std([run.evs for run in runs], ddof=1)
-    # The scatter of 60 runs is uncertain by 9%. The default's bar also holds what its model leaves
-    # open, which here makes it a third wider than the scatter.
+    # The scatter of 60 runs is uncertain by 9%, and that of 180 by 5%. The default's bar also holds
+    # what its model leaves open, which with 16 twirls makes it 1.45 times the scatter.
     assert 0.72 < ratio < (1.7 if method == "auto" else 1.5)
 
 
