@@ -159,6 +159,14 @@ REASONS = {
         "The readout of qubits {qubits} is near random, and cannot be corrected. "
         "Lay the circuit out on other qubits."
     ),
+    "broken_gate": (
+        "The value depends on a gate that the device reports as broken, and no extrapolation "
+        "brings back what such a gate erases. Lay the circuit out on other qubits."
+    ),
+    "angle_error": (
+        "The device turns two-qubit rotations by a wrong angle, which could not be taken off. Use "
+        "run() in place of prepare(), keep the angles inside the gate's range, or use more shots."
+    ),
     "m3_bias": (
         "M3 is biased on a register this wide. Use readout='tensored'; "
         "job.reanalyze(readout='tensored') costs no shots."

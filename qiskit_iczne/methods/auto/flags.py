@@ -21,3 +21,8 @@ def bounded(fit: Fit, noisy: NoisyValues) -> Fit:
     values = np.where(flagged, np.clip(fit.values, *noisy.ranges.T), fit.values)
     most = np.where(flagged, (width / 2) ** 2, np.inf)
     return replace(fit, values=values, variances=np.minimum(fit.variances, most))
+
+
+def unreadable(noisy: NoisyValues) -> np.ndarray:
+    """Tell which observables have a qubit in their light cone whose readout is faulty."""
+    return np.asarray(abs(noisy.observables.coefficients) @ (noisy.cones @ noisy.faulty) > 0)

@@ -17,11 +17,10 @@ from ...planning.costs import JobRules
 from ...planning.pub import Pub, for_each_pub
 from ...planning.shots import Proposal
 from ..base import Method, NoiseScaling
-from . import constants
+from . import constants, flags
 from .budget import common_shots_per_twirl, default_budget
 from .echo import ECHO, profile_of
 from .first_round import first_round
-from .flags import bounded
 from .levels import noise_levels
 from .posterior import DecayFit, fit_default, pool_sets
 from .rounds import further_round
@@ -97,7 +96,11 @@ class DefaultMethod(Method):
 
     def mitigate(self, noisy: NoisyValues) -> Fit:
         """Flag values outside their range more strictly, and clip flagged values to the range."""
-        return bounded(super().mitigate(noisy), noisy)
+        return flags.bounded(super().mitigate(noisy), noisy)
+
+    def unreadable(self, noisy: NoisyValues) -> np.ndarray:
+        """Tell which observables are harmed by a qubit whose readout is faulty."""
+        return flags.unreadable(noisy)
 
     def noise_witness(self, noisy: NoisyValues) -> tuple[ValuesByFactor, ErrorLayout] | None:
         """Return the skeleton's bits along Z, if there is a skeleton."""
