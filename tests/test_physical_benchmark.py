@@ -244,13 +244,18 @@ def test_a_case_gives_its_exact_values_without_noise(name):
     assert np.all(abs(found - task.exact) <= 4 * np.sqrt((1 - task.exact**2) / shots))
 
 
+def test_a_fractional_case_keeps_to_the_range_of_rzz():
+    case = suite.Case("qft", "kingston-fractional", "shallow")
+    angles = [item.params[0] for item in suite.load(case).circuit.data if item.name == "rzz"]
+    assert 0 < min(angles) < max(angles) <= np.pi / 2
+    assert "rzz" not in suite.load(case.in_cz).circuit.count_ops()
+
+
 def test_both_sides_spend_the_same_shots_with_their_calibrations():
     task, shots = suite.load(suite.Case("adder", "boston", "shallow")), 40_000
     counted = []
-    device = replace(task.device)
-    sample = device.sample
-    device.sample = lambda *given: counted.append(len(given[1]) * given[2]) or sample(*given)
-    task = replace(task, device=device)
+    sample = task.device.sample
+    task.device.sample = lambda *given: counted.append(len(given[1]) * given[2]) or sample(*given)
     assert runs.runtime(task, shots, 1, (1, 3))["shots"] == [sum(counted)] == [shots]
     counted.clear()
     assert runs.ours(task, shots, 1, 6, {})["shots"] == [sum(counted)]

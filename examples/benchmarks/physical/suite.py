@@ -144,7 +144,8 @@ def _repetitions(case: Case) -> int:
 
 def load(case: Case) -> Task:
     """Build a case."""
-    chosen = device(case.device, case.depth == "whole")
+    # A device remembers the circuits that it has read, so each task gets a copy.
+    chosen = replace(device(case.device, case.depth == "whole"))
     if case.depth == "whole":
         circuit, observables = circuits.WHOLE[case.circuit](usable_graph(chosen.target))
         exact = [1.0] * len(observables)

@@ -15,7 +15,7 @@ _CIRCUITS_KEPT = 20
 
 @dataclass
 class Device(ABC):
-    """A line of qubits.
+    """A simulated device.
 
     Attributes:
         target: The native gates, and the errors that the device reports.
@@ -39,7 +39,8 @@ class Device(ABC):
         """Return bits of shape (rows, shots, clbits).
 
         Args:
-            circuit: A native circuit whose parameters are bare rz angles. It must not change.
+            circuit: A native circuit, which must not change. The devices of this folder take
+                only bare rz angles as parameters.
             values: Shape (rows, parameters).
             shots: Those of each row.
             rng: Draws them.
