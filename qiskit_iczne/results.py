@@ -23,10 +23,12 @@ from .readout_errors import choose_readout
 
 logger = logging.getLogger(__name__)
 RESULTS_REMEDY = "Give one result for each of sampler_pubs, in their order and with their shots."
+#: The fields that have the shape of the PUB.
+_BY_ENTRY = ("evs", "stds", "stds_floor", "reliable")
 #: The fields that have an axis of noise factors.
 _BY_FACTOR = ("evs_noise_factors", "stds_noise_factors", "p0", "error_strengths")
 #: The fields that come from the fit, and are NaN if it fails.
-_FITTED = ("evs", "stds", "evs_extrapolated", "stds_extrapolated")
+_FITTED = ("evs", "stds", "stds_floor", "evs_extrapolated", "stds_extrapolated")
 
 
 def _bits_of(result: Any, number: int) -> BitArray:
@@ -139,7 +141,7 @@ class _ResultBuilder:
     def __init__(self, samples: PubSamples, method: Method) -> None:
         self._samples, self._method, self._plan = samples, method, samples.plan
         #: Each field, with the axes that it has after those of the PUB.
-        self._shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("evs", "stds", "reliable"), ())
+        self._shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_BY_ENTRY, ())
         self._shapes |= dict.fromkeys(_BY_FACTOR, (len(self._plan.noise_factors),))
         self._shapes["ensemble_stds_noise_factors"] = self._shapes["p0"]
         self._shapes |= method.own_fields(self._plan)
@@ -184,13 +186,14 @@ class _ResultBuilder:
         self._details["qubits"] = np.array(plan.qubits)[noisy.faulty].tolist()
 
         fit = method.mitigate(noisy)
-        if not np.isfinite([fit.values, fit.variances]).all():
+        if not np.isfinite([fit.values, fit.variances + fit.floor]).all():
             raise FloatingPointError("The fit is not finite.")
         points = [fit.curve(at) if at and fit.curve else fit for at in plan.curve_factors]
         self._store(
             each,
             evs=fit.values,
             stds=np.sqrt(fit.variances),
+            stds_floor=np.sqrt(np.minimum(fit.floor, fit.variances)),
             evs_extrapolated=np.array([[point.values for point in points]]),
             stds_extrapolated=np.sqrt([[point.variances for point in points]]),
         )

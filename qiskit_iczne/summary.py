@@ -12,7 +12,8 @@ def _lines(result: PubResult, title: str, max_rows: int) -> list[str]:
     lines = [
         f"{title}: method {metadata['method']}, noise factors {factors}, "
         f"{metadata['total_shots']:,} shots (+{metadata['calibration_shots']:,} for readout)",
-        f"  {'entry':<9}{'mitigated':>21}{'before ZNE':>12}  {'reliable':<10}error strengths",
+        f"  {'entry':<9}{'mitigated':>21}{'floor':>9}{'before ZNE':>12}  "
+        f"{'reliable':<10}error strengths",
     ]
     for index in islice(np.ndindex(data.shape), max_rows):
         value = f"{np.asarray(data.evs)[index]:.4f} ± {np.asarray(data.stds)[index]:.4f}"
@@ -20,7 +21,11 @@ def _lines(result: PubResult, title: str, max_rows: int) -> list[str]:
         strengths = " ".join(f"{e:.3f}" for e in data.error_strengths[index] if not np.isnan(e))
         entry = ",".join(map(str, index)) or "-"
         before = data.evs_noise_factors[index][0]
-        lines.append(f"  {entry:<9}{value:>21}{before:>12.4f}  {reliable:<10}{strengths or '-'}")
+        # A result that an older release saved has no floor.
+        floor = f"{np.asarray(data.stds_floor)[index]:.4f}" if "stds_floor" in data else "-"
+        lines.append(
+            f"  {entry:<9}{value:>21}{floor:>9}{before:>12.4f}  {reliable:<10}{strengths or '-'}"
+        )
     if data.size > max_rows:
         lines.append(f"  ... and {data.size - max_rows:,} more")
     lines += [
@@ -34,9 +39,10 @@ def _lines(result: PubResult, title: str, max_rows: int) -> list[str]:
 def summarize(result: PrimitiveResult | PubResult, *, max_rows: int = 12) -> str:
     """Return a text table of each PUB's values, headed by its method, noise factors and shots.
 
-    A row gives the mitigated value with its standard error, the value before ZNE (at the first
-    noise factor), whether the value is reliable, and any measured error strengths. Bursts of noise
-    and the reasons for unreliable values are listed under the table.
+    A row gives the mitigated value with its standard error, the floor of that error (the part that
+    more shots would not shrink), the value before ZNE (at the first noise factor), whether the
+    value is reliable, and any measured error strengths. Bursts of noise and the reasons for
+    unreliable values are listed under the table.
 
     Args:
         result: A result of `ICZNEEstimator`, or the result of one of its PUBs.

@@ -155,11 +155,11 @@ def test_a_misread_bit_is_in_the_bar_of_the_terms_that_rest_on_it(target):
     circuit.measure(0, 0)
     with circuit.if_test((0, 1)):
         circuit.x(1)
-    with pytest.warns(ICZNEWarning, match="mid-circuit measurements"):
-        result = estimate(simulator(0.01, readout=0.04), circuit, ["IZI", "ZII"], target=target)
+    result = estimate(simulator(0.01, readout=0.04), circuit, ["IZI", "ZII"], target=target)
     assert result.data.evs[0] == pytest.approx(0.92, abs=0.05)
     assert result.data.stds[0] == pytest.approx(0.08, rel=0.4)
-    assert (codes(result), result.data.reliable.tolist()) == (["mid_circuit_error"], [False, True])
+    assert result.data.stds_floor[0] == pytest.approx(0.08, rel=0.4)
+    assert codes(result) == []  # The bar holds the error.
     assert result.data.stds[1] < 0.03
     assert_narrow(result.data.stds_extrapolated[0], 0.15)
     assert result.data.stds_extrapolated[0].min() > 0.05  # At every point of the curve.
@@ -171,12 +171,21 @@ def test_a_faulty_reset_and_the_wait_for_it_are_in_the_bar():
     circuit.cx(0, 1)
     circuit.reset(0)
     target = device(reset=0.05, seconds=2e-5)
-    with pytest.warns(ICZNEWarning, match="mid-circuit measurements"):
-        data = estimate(simulator(reset=0.05), circuit, ["IIZ", "IZI"], target=target).data
+    data = estimate(simulator(reset=0.05), circuit, ["IIZ", "IZI"], target=target).data
     assert data.evs[0] == pytest.approx(0.9, abs=0.03)
     assert_narrow(data.stds[0], 0.15)
     assert data.stds[0] > 0.1
     assert data.stds[1] == pytest.approx(np.expm1(0.2), rel=0.1)
+
+
+def test_a_wait_that_spoils_much_of_the_signal_is_flagged():
+    circuit = QuantumCircuit(3)
+    circuit.x([0, 1])
+    circuit.cx(0, 1)
+    circuit.reset(0)
+    with pytest.warns(ICZNEWarning, match="Mid-circuit measurements"):
+        result = estimate(simulator(), circuit, ["IIZ", "IZI"], target=device(seconds=4e-5))
+    assert (codes(result), result.data.reliable.tolist()) == (["mid_circuit_error"], [True, False])
 
 
 def test_noise_that_the_target_does_not_report_is_named():

@@ -58,12 +58,25 @@ class Fit:
         variances: Shape (observables,).
         flags: For codes of `REASONS`, the observables that each applies to.
         curve: Gives the fit at another noise factor. None if it is the same at all factors.
+        floor: Shape (observables,): the part of `variances` that more shots would not shrink.
     """
 
     values: np.ndarray
     variances: np.ndarray
     flags: dict[str, np.ndarray]
     curve: Callable[[float], Fit] | None = None
+    floor: np.ndarray | float = 0.0
+
+
+def with_systematic_error(fit: Fit, variances: np.ndarray) -> Fit:
+    """Return a fit whose bars, all along its curve, also hold variances that no shots shrink."""
+    curve = fit.curve
+    return replace(
+        fit,
+        variances=fit.variances + variances,
+        floor=fit.floor + variances,
+        curve=curve and (lambda factor: with_systematic_error(curve(factor), variances)),
+    )
 
 
 def with_flags(fit: Fit, **flags: np.ndarray) -> Fit:
@@ -151,9 +164,9 @@ REASONS = {
         "the circuit. Use method='auto'; job.reanalyze(method='auto') costs no shots."
     ),
     "mid_circuit_error": (
-        "Most of the error bar is that of mid-circuit measurements and resets, and of waiting for "
-        "them, which ZNE does not remove. More shots will not help: use qubits with better "
-        "readout and coherence, or fewer rounds of measurement."
+        "Mid-circuit measurements and resets, and waiting for them, have spoiled much of the "
+        "signal, and ZNE does not remove their error. More shots will not help: use qubits with "
+        "better readout and coherence, or fewer rounds of measurement."
     ),
     "faulty_readout": (
         "The readout of qubits {qubits} is near random, and cannot be corrected. "
@@ -184,8 +197,8 @@ REASONS = {
 }
 #: Mid-circuit errors can shift a term that is near zero too, so it counts as having this signal.
 _EVENT_SIGNAL = 0.3
-#: A mid-circuit shift below this share of an observable's size raises no flag.
-_NEGLIGIBLE_EVENTS = 0.01
+#: A value says little if its standard error is more than this share of its terms' ranges.
+VAGUE = 0.125
 
 
 def warn_if_unreliable(results: Iterable[PubResult], stacklevel: int) -> None:
@@ -203,10 +216,20 @@ def warn_if_unreliable(results: Iterable[PubResult], stacklevel: int) -> None:
         warnings.warn(text, ICZNEWarning, stacklevel=stacklevel + 1)
 
 
+def term_ranges(noisy: NoisyValues) -> np.ndarray:
+    """Return the width of each term's range: 2 for a Pauli, and 1 for a projector."""
+    return np.where(noisy.observables.mixed_values > 0, 1.0, 2.0)
+
+
 def distance_from_range(fit: Fit, noisy: NoisyValues) -> tuple[np.ndarray, np.ndarray]:
-    """Return how far each value lies outside its observable's range, and that range's width."""
+    """Return how far each value lies outside its observable's range, and the scale to judge it by.
+
+    The scale is the width of that range. Projectors can cancel to a range that is narrower than
+    that of any one of them, and their errors need not. The scale is then the widest term's range.
+    """
     low, high = noisy.ranges.T
-    return np.maximum(low - fit.values, fit.values - high), high - low
+    widest = abs(noisy.observables.coefficients).multiply(term_ranges(noisy)).max(axis=1).toarray()
+    return np.maximum(low - fit.values, fit.values - high), np.maximum(high - low, widest.ravel())
 
 
 def with_common_flags(
@@ -233,8 +256,8 @@ def with_common_flags(
         "m3_bias": m3_bias,
         "burst": noisy.burst & (stds > 0),
     }
-    has_terms = np.diff(noisy.observables.coefficients.indptr) > 0  # A constant is never in doubt.
-    return replace(fit, flags={code: flagged & has_terms for code, flagged in flags.items()})
+    varies = np.ptp(noisy.ranges, axis=1) > 1e-12 * width  # A constant is never in doubt.
+    return replace(fit, flags={code: flagged & varies for code, flagged in flags.items()})
 
 
 def event_bias(noisy: NoisyValues, mitigated: np.ndarray) -> np.ndarray:
@@ -255,15 +278,7 @@ def event_bias(noisy: NoisyValues, mitigated: np.ndarray) -> np.ndarray:
 
 
 def with_events(fit: Fit, noisy: NoisyValues) -> Fit:
-    """Return a fit whose bars hold the `event_bias`, and that is flagged where that dominates."""
+    """Return a fit whose bars hold the `event_bias`, and that is flagged where that is large."""
     bias = event_bias(noisy, fit.values)
-    negligible = _NEGLIGIBLE_EVENTS * abs(noisy.observables.coefficients).sum(axis=1)
-    dominates = (bias**2 > fit.variances) & (bias > negligible)
-    flags = fit.flags | {"mid_circuit_error": dominates}
-
-    def widened(point: Fit) -> Fit:
-        return replace(point, variances=point.variances + bias**2)
-
-    curve = fit.curve
-    wide_curve = curve and (lambda factor: widened(curve(factor)))
-    return replace(widened(fit), flags=flags, curve=wide_curve)
+    large = bias > VAGUE * (abs(noisy.observables.coefficients) @ term_ranges(noisy))
+    return with_flags(with_systematic_error(fit, bias**2), mid_circuit_error=large)

@@ -23,6 +23,7 @@ from ..data import EXPECTATION, INVERTED, Budget, Plan
 from ..options import ICZNEOptions
 from ..planning.costs import JobRules
 from ..planning.pub import Pub, for_each_pub
+from .auto.flags import unreadable
 from .auto.posterior import fit_default, noise_probes, pool_sets
 from .base import METHODS, Method, NoiseScaling
 
@@ -42,6 +43,9 @@ class _PaperMethod(Method):
 
     def pool(self, sets: list[NoisyValues]) -> list[NoisyValues]:
         return pool_sets(sets)
+
+    def unreadable(self, noisy: NoisyValues) -> np.ndarray:
+        return unreadable(noisy)
 
     def noise_scaling(self, noisy: NoisyValues, observable: int, grid: np.ndarray) -> NoiseScaling:
         for name in (FidelityMethod.name, StandardMethod.name):

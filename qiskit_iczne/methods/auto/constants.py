@@ -58,6 +58,18 @@ INVERTED_RATE_WIDTH = 0.7
 #: Terms share shots and gates, so any number of them count as at most this many independent ones.
 INDEPENDENT_TERMS = 8
 
+# The fast part f of a term, which decays much sooner than the rest.
+
+#: The prior chance that a term has a fast part where noise is even, and where it is concentrated.
+FAST_CHANCES = (0.002, 0.5)
+#: Noise counts as even, and as concentrated, if the decay exponent of the worst qubit in a term's
+#: light cone has this excess.
+EXCESS_DECAYS = (0.8, 1.6)
+#: The size of f is this multiple of the share of the term's weight that it holds.
+FAST_SIZE = 0.8
+#: The mean of the rates of f. They are exponentially distributed.
+FAST_RATE = 4.0
+
 # What the parameter sets of a sweep learn from each other.
 
 #: The fewest parameter sets that are pooled.
@@ -100,9 +112,7 @@ INVERTED_BEND = 0.05
 LEAST_AMPLIFICATION = 0.15
 #: The χ² from which a term's values contradict the model.
 CONTRADICTION = 30.0
-#: A term is lost if its standard error is more than this share of its range.
-LOST = 0.125
-#: A lost term that keeps at least this share of its signal lacks shots, and not signal.
+#: A term with a wide bar that keeps at least this share of its signal lacks shots, and not signal.
 SIGNAL_KEPT = 0.25
 #: A value is out of range if it is outside by this many bars, and by this share of the range.
 OUTSIDE_BARS, OUTSIDE_SHARE = 2.0, 0.1

@@ -12,13 +12,15 @@ import numpy as np
 
 from ...analysis.fit import SEEN
 from ...analysis.values import NoisyValues
+from ...calibration.skeleton import SKELETON
 from ...circuits.layers import Layer, Wait, invert_layers, stepped_qubits
 from ...circuits.twirling import Sites, TwirledCircuit
-from ...data import Plan
+from ...data import Plan, Share
 from ...observables import Observables
 from ...planning.kinds import CircuitKind, twirl
 from ...planning.pub import Pub
 from . import constants
+from .levels import worst_qubit_decays
 from .model import log_student, normalized, student_width
 
 ECHO = 4
@@ -91,12 +93,14 @@ class RatePrior:
         common_width: Shape (terms,): the width of the offset that all terms share.
         own_width: Shape (terms,): the width of each term's own offset.
         single: Shape (terms,): whether the term is known to be a single exponential.
+        fast_chance: Shape (terms,): the chance that it has a fast part. Only an echo can show one.
     """
 
     rate: np.ndarray
     common_width: np.ndarray
     own_width: np.ndarray
     single: np.ndarray
+    fast_chance: np.ndarray
 
 
 def rate_prior(noisy: NoisyValues, miss: np.ndarray | float) -> RatePrior:
@@ -183,7 +187,22 @@ def _from_echo(noisy: NoisyValues, profile: CircuitProfile, miss: np.ndarray | f
     single = noisy.observables.is_pauli & exact
     common, own = echo_widths(profile, single, miss)
     rate = np.exp(log_rate + constants.RATE_OFFSET * ~single)
-    return RatePrior(rate, common, np.hypot(own, student_width(deviation)), single)
+    fast = _fast_chance(noisy, profile, rate) * ~single
+    return RatePrior(rate, common, np.hypot(own, student_width(deviation)), single, fast)
+
+
+def _fast_chance(noisy: NoisyValues, profile: CircuitProfile, rates: np.ndarray) -> np.ndarray:
+    """Return each term's prior chance of a fast part, which rises where noise is concentrated.
+
+    The skeleton is made so short that its bits keep most of their value. So noise is concentrated
+    where a bit is lost all the same, or where it would decay far more than the term does over the
+    whole circuit.
+    """
+    in_skeleton = worst_qubit_decays(noisy)
+    start, stop = noisy.plan.calibrations.get(SKELETON, Share((0, 1))).setup
+    in_circuit = in_skeleton * profile.depth / (2 * (stop - start))
+    excess = np.maximum(in_skeleton, in_circuit - rates)
+    return np.exp(np.interp(excess, constants.EXCESS_DECAYS, np.log(constants.FAST_CHANCES)))
 
 
 def _inverted_rate(survival: np.ndarray, std: np.ndarray) -> np.ndarray:
@@ -207,11 +226,12 @@ def _from_inverted(noisy: NoisyValues) -> RatePrior:
     least = np.minimum(support @ by_qubit / np.sqrt(support.sum(axis=1)), most)
     own = np.hypot(constants.INVERTED_RATE_WIDTH, np.log(most / least) / 3)
     common = np.full(len(own), constants.COMMON_RATE_WIDTH)
-    return RatePrior(least ** (2 / 3) * most ** (1 / 3), common, own, np.zeros(len(own), bool))
+    rate = least ** (2 / 3) * most ** (1 / 3)
+    return RatePrior(rate, common, own, np.zeros(len(own), bool), np.zeros(len(own)))
 
 
 def _from_prediction(noisy: NoisyValues, profile: CircuitProfile) -> RatePrior:
     """A dynamic circuit has no inverse, so only the errors that the device reports say anything."""
     ones = np.ones(len(noisy.cones))
     widths = constants.PREDICTION_WIDTH * ones, constants.INVERTED_RATE_WIDTH * ones
-    return RatePrior(profile.rate * ones, *widths, ones == 0)
+    return RatePrior(profile.rate * ones, *widths, ones == 0, 0 * ones)

@@ -9,20 +9,37 @@ from ...analysis.values import NoisyValues
 from . import constants
 
 
+def matter(terms: np.ndarray, stds: np.ndarray, noisy: NoisyValues) -> np.ndarray:
+    """Tell where the marked terms weigh more than `stds`, or than a tenth of the observable."""
+    sizes = abs(noisy.observables.coefficients)
+    return np.asarray(sizes @ terms > np.minimum(stds, 0.1 * sizes.sum(axis=1)))
+
+
 def bounded(fit: Fit, noisy: NoisyValues) -> Fit:
     """Flag values outside their range more strictly, and clip flagged values to the range."""
     # This fit's bar grows to explain a value outside the range, which must not excuse it.
-    outside, width = distance_from_range(fit, noisy)
+    outside, scale = distance_from_range(fit, noisy)
     bars = constants.OUTSIDE_BARS * np.sqrt(fit.variances)
-    too_far = outside > np.maximum(bars, constants.OUTSIDE_SHARE * width)
-    fit = with_flags(fit, out_of_range=fit.flags["out_of_range"] | too_far)
-    # Clipping the reliable values too would bias their average.
-    flagged = np.any([*fit.flags.values()], axis=0)
-    values = np.where(flagged, np.clip(fit.values, *noisy.ranges.T), fit.values)
-    most = np.where(flagged, (width / 2) ** 2, np.inf)
+    too_far = outside > np.maximum(bars, constants.OUTSIDE_SHARE * scale)
+    width = np.ptp(noisy.ranges, axis=1)
+    fit = with_flags(fit, out_of_range=fit.flags["out_of_range"] | (too_far & (width > 0)))
+    # Clipping the reliable values too would bias their average. But where terms cancel to a range
+    # that is narrower than the bar, the range says more than the fit does.
+    clipped = np.any([*fit.flags.values()], axis=0) | (width**2 < fit.variances)
+    values = np.where(clipped, np.clip(fit.values, *noisy.ranges.T), fit.values)
+    most = np.where(clipped, (width / 2) ** 2, np.inf)
     return replace(fit, values=values, variances=np.minimum(fit.variances, most))
 
 
 def unreadable(noisy: NoisyValues) -> np.ndarray:
-    """Tell which observables have a qubit in their light cone whose readout is faulty."""
-    return np.asarray(abs(noisy.observables.coefficients) @ (noisy.cones @ noisy.faulty) > 0)
+    """Tell which observables faulty readout can shift by more than their error before ZNE."""
+    return matter(unreadable_terms(noisy), noisy.stds[0], noisy)
+
+
+def unreadable_terms(noisy: NoisyValues) -> np.ndarray:
+    """Tell which terms measure a qubit whose readout is faulty.
+
+    A dynamic circuit may measure any qubit of a term's light cone on the way.
+    """
+    measured = noisy.cones if noisy.plan.dynamic else noisy.observables.terms > 0
+    return np.asarray(measured @ noisy.faulty)

@@ -4,6 +4,8 @@ A pool is normally the terms of one parameter set. In a long sweep it is one ter
 sets instead, because those are more alike. Each member has a grid of rates and of *models*, where a
 model is a bend together with a size of the other decays. The pool has one model, and one *choice*:
 an offset that is common to all rates, together with how far each rate may stray from it.
+
+A member may instead have a fast part. Its rate then says nothing of the pool's choice.
 """
 
 from __future__ import annotations
@@ -11,6 +13,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from . import constants
 from .echo import RatePrior
@@ -80,12 +83,18 @@ class Hierarchy:
         return np.concatenate(chances, axis=-1)
 
 
+def slow_rate_chances(offsets: np.ndarray, prior: RatePrior) -> np.ndarray:
+    """Return the prior of the rates of terms with a fast part: even between 0 and the echo's."""
+    below = log_ndtr(-offsets / np.hypot(prior.common_width, prior.own_width)[:, None])
+    return normalized(offsets + np.log(np.gradient(offsets, axis=1)) + below)
+
+
 class Evidence:
     """What the values of one parameter set's terms say of the pool's model and choice.
 
     Args:
         hierarchy: The models and choices.
-        log_likelihood: Shape (terms, bends, sizes, rates).
+        log_likelihood: Shape (terms, bends, sizes + 1, rates). The last size has a fast part.
         offsets: Shape (terms, rates): the grid of ln k, from the centre of its prior.
         prior: The prior on the rates.
 
@@ -101,19 +110,25 @@ class Evidence:
         prior: RatePrior,
     ) -> None:
         self._hierarchy = hierarchy
-        self._rates = hierarchy.rate_chances(offsets, prior)
-        self._shape = log_likelihood.shape
-        by_model = log_likelihood.reshape(len(offsets), -1, offsets.shape[1])
-        self._likelihood = np.exp(by_model - by_model.max(axis=(1, 2), keepdims=True))
-        self._evidence = hierarchy.own_model @ self._likelihood @ self._rates + 1e-300
+        fast = prior.fast_chance[:, None, None]
+        self._rates = (1 - fast) * hierarchy.rate_chances(offsets, prior)
+        likelihood = normalized(log_likelihood, axis=(1, 2, 3))
+        self._plain = likelihood[:, :, :-1].reshape(len(offsets), -1, offsets.shape[1])
+        self._fast = fast * likelihood[:, :, -1] * slow_rate_chances(offsets, prior)[:, None]
+        with_fast = self._fast.sum(axis=-1, keepdims=True).repeat(len(hierarchy.sizes), axis=1)
+        self._evidence = hierarchy.own_model @ self._plain @ self._rates + with_fast + 1e-300
         self.log = np.log(self._evidence)
 
-    def of_all_terms(self) -> np.ndarray:
-        """Return the terms' evidence together. They share shots, so many count as fewer."""
-        return min(1, constants.INDEPENDENT_TERMS / len(self.log)) * self.log.sum(axis=0)
+    def of_terms(self, chosen: np.ndarray) -> np.ndarray:
+        """Return the evidence of the `chosen` terms. They share shots, so many count as fewer."""
+        most = constants.INDEPENDENT_TERMS
+        return most / max(chosen.sum(), most) * self.log[chosen].sum(axis=0)
 
     def chances(self, pool: np.ndarray) -> np.ndarray:
         """Return each term's posterior over its grid, given the summed `log` of its pool."""
         shared = normalized(self._hierarchy.log_prior + pool, axis=(-2, -1))
-        weights = self._hierarchy.own_model.T @ (shared / self._evidence)
-        return (self._likelihood * (weights @ self._rates.mT)).reshape(self._shape)
+        weights = shared / self._evidence
+        plain = self._plain * (self._hierarchy.own_model.T @ weights @ self._rates.mT)
+        terms, bends, rates = self._fast.shape
+        fast = self._fast * weights.reshape(terms, bends, -1).sum(axis=-1, keepdims=True)
+        return np.concatenate([plain.reshape(terms, bends, -1, rates), fast[:, :, None]], axis=2)

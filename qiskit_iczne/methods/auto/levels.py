@@ -36,6 +36,7 @@ class NoiseLevels:
     Attributes:
         mean: Shape (terms, factors).
         covariance: Shape (terms, factors, factors).
+        floor: The part of `covariance` that more shots would not shrink.
         miss: Shape (terms,): the root mean square of the miss at the top factor.
         flat: Shape (terms,): where folding did not amplify the noise.
         runaway: Shape (terms,): where it amplified the noise more than the fit can follow.
@@ -43,6 +44,7 @@ class NoiseLevels:
 
     mean: np.ndarray
     covariance: np.ndarray
+    floor: np.ndarray
     miss: np.ndarray
     flat: np.ndarray
     runaway: np.ndarray
@@ -133,6 +135,20 @@ class _ScalingBits:
         return residual, slopes, noise + outer(slopes * bend * miss_shape(self.ratios))
 
 
+def worst_qubit_decays(noisy: NoisyValues) -> np.ndarray:
+    """Return for each term the -ln ⟨Z⟩ of its light cone's worst bit in the skeleton at factor 1.
+
+    A bit that is lost counts as having kept one standard error. Without a skeleton, all are 0.
+    """
+    if (skeleton := noisy.estimates.get(SKELETON)) is None:
+        return np.zeros(len(noisy.cones))
+    bits = skeleton.by_kind[SKELETON]
+    z = bits.values[0].reshape(SKELETON_BASES, -1).mean(axis=0)
+    variances = skeleton.layout.variance(bits.errors[0]).reshape(SKELETON_BASES, -1)
+    kept = np.maximum(z, np.sqrt(variances.sum(axis=0)) / SKELETON_BASES)
+    return (noisy.cones * ~noisy.faulty * -np.log(kept)).max(axis=1)
+
+
 def _device_miss(scaling: _ScalingBits, usable: np.ndarray, chance: float) -> _Miss:
     """Return the miss on all qubits. If the bases differ in it, a term may follow any of them."""
     count = len(scaling.ratios)
@@ -178,7 +194,8 @@ def _noise_levels(noisy: NoisyValues, miss_chance: float) -> NoiseLevels:
             np.tile(cones[local], scaling.bases), device, constants.LOCAL_MISS_CHANCE
         )
         miss[local], covariance[local] = own.mean, own.covariance
-    covariance += outer(constants.MISMATCH * miss)
+    mismatch = outer(constants.MISMATCH * miss)
+    covariance += mismatch
 
     ratios = scaling.ratios * np.exp(miss)
     least = 1 + constants.LEAST_AMPLIFICATION * (scaling.ratios - 1)
@@ -189,10 +206,9 @@ def _noise_levels(noisy: NoisyValues, miss_chance: float) -> NoiseLevels:
     # A factor between two odd ones folds some layers as the one, and the rest as the other.
     shares = interpolation_weights(noisy.factors, scaling.factors)
     mean = scaling.factors[0] * shares[0] + levels @ shares[1:]
-    covariance = shares[1:].T @ (outer(levels) * covariance) @ shares[1:]
-    covariance += np.diag(
-        np.array(noisy.plan.fold_errors)[np.argsort(noisy.plan.noise_factors)] ** 2
+    fold_errors = np.array(noisy.plan.fold_errors)[np.argsort(noisy.plan.noise_factors)]
+    covariance, floor = (
+        shares[1:].T @ (outer(levels) * of_miss) @ shares[1:] + np.diag(fold_errors**2)
+        for of_miss in (covariance, mismatch)
     )
-    return NoiseLevels(
-        mean[cone_of], covariance[cone_of], size[cone_of], flat[cone_of], runaway[cone_of]
-    )
+    return NoiseLevels(*(part[cone_of] for part in (mean, covariance, floor, size, flat, runaway)))

@@ -2,11 +2,14 @@
 
 A term is measured from its value in the fully mixed state. At the noise level s it is
 
-    y(s) = α h(s) + g(s),    h(s) = (1 + ν k s)^(-1/ν).
+    y(s) = α h(s) + g(s) + f(s),    h(s) = (1 + ν k s)^(-1/ν).
 
 h is a mean of exponentials whose rates have the mean k and the relative variance ν, the *bend*.
-g is a Gaussian process of *other decays*, which h leaves out. Arrays broadcast, and have the levels
-on their last axis. The fit and the planning of shots both use these formulas.
+g is a Gaussian process of *other decays*, which h leaves out. Most terms have no f. It is a
+Gaussian process too, the *fast part*, which is mostly gone by the level 1.
+
+Arrays broadcast, and have the levels on their last axis. The fit and the planning of shots both use
+these formulas.
 """
 
 from dataclasses import dataclass
@@ -23,6 +26,14 @@ def mean_decay(exponent: np.ndarray, spread: np.ndarray | float) -> np.ndarray:
     return np.exp(-np.log1p(spread * exponent) / spread)
 
 
+def fast_share(rate: np.ndarray, echo_rate: np.ndarray) -> np.ndarray:
+    """Return the share w of a term's weight that is in its fast part, if the rest has this rate.
+
+    The fast part does not return from the echo, so exp(-2 `echo_rate`) = (1 - w) exp(-2 `rate`).
+    """
+    return -np.expm1(2 * np.minimum(rate - echo_rate, 0))
+
+
 @dataclass(frozen=True)
 class Curve:
     """A term's curve at a known rate and bend. Each field has a last axis of length 1.
@@ -33,6 +44,7 @@ class Curve:
         bend: ν.
         single: Whether the term is known to be α exp(-k s) alone.
         size: The size of g, as a multiple of `constants.OTHERS`.
+        fast: The size of f.
     """
 
     value: np.ndarray
@@ -40,6 +52,7 @@ class Curve:
     bend: np.ndarray
     single: np.ndarray
     size: np.ndarray | float = 1.0
+    fast: np.ndarray | float = 0.0
 
     def shape(self, levels: np.ndarray) -> np.ndarray:
         """Return h(s), the share of the term that is left."""
@@ -55,16 +68,18 @@ class Curve:
         return ~self.single * self.fall(levels) * self.rate * levels**2 / 2
 
     def covariance(self, levels: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """Return some rows of the prior covariance of y at the levels: from α, ν and g."""
+        """Return some rows of the prior covariance of y at the levels: from α, ν, g and f."""
         exponents = self.rate * levels
         sums = exponents[..., rows, None] + exponents[..., None, :]
         others = (~self.single * self.size**2)[..., None] * mean_decay(
             sums, constants.OTHERS_SPREAD
         )
+        fast = mean_decay(constants.FAST_RATE * (levels[..., rows, None] + levels[..., None, :]), 1)
         return (
             outer(constants.VALUE_WIDTH * self.shape(levels), rows)
             + outer(constants.BEND_WIDTH * self.bending(levels), rows)
             + constants.OTHERS**2 * others
+            + np.square(self.fast)[..., None] * fast
         )
 
 

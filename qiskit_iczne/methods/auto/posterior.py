@@ -11,20 +11,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from ...analysis.fit import Fit, mean_of_factors, place_on_axis
+from ...analysis.fit import VAGUE, Fit, mean_of_factors, place_on_axis, term_ranges
 from ...analysis.values import NoisyValues, ValuesByFactor
 from ...calibration.skeleton import SKELETON
 from ...planning.kinds import KINDS
 from . import constants
+from .allocation import variance_at_zero
 from .echo import ECHO, RatePrior, pooled_echo, profile_of, rate_prior, read_echo
+from .flags import matter, unreadable_terms
 from .hierarchy import Evidence, Hierarchy
-from .levels import noise_levels
-from .model import Curve, GaussianProcess, Prediction, outer, widening_grid
+from .levels import noise_levels, worst_qubit_decays
+from .model import Curve, GaussianProcess, Prediction, fast_share, outer, widening_grid
 
 #: The grid of each term's ln k reaches `_REACH` from the centre of its prior, in `_POINTS` points.
 _REACH = 4.0
 _POINTS = 45
 _MAX_RATE = 20.0
+#: The variance that stands for no shot noise, and keeps a covariance invertible.
+_LEAST_NOISE = 1e-10
 #: A noise level: one for all terms, or an array with that of each.
 Level = float | np.ndarray
 
@@ -129,12 +133,15 @@ def _log_in_range(noiseless: Prediction, single: np.ndarray) -> np.ndarray:
 def _grid_of_curves(prior: RatePrior, hierarchy: Hierarchy, offsets: np.ndarray) -> Curve:
     """Return the curve at each point of the grid, with a value of 1."""
     rates = np.minimum(prior.rate[:, None] * np.exp(offsets), _MAX_RATE)
+    fast = constants.FAST_SIZE * fast_share(rates, prior.rate[:, None]) * ~prior.single[:, None]
+    has_fast = np.arange(len(hierarchy.sizes) + 1) == len(hierarchy.sizes)
     return Curve(
         value=np.ones(1),
         rate=rates[:, None, None, :, None],
         bend=np.array(hierarchy.bends)[:, None, None, None],
         single=_over_grid(prior.single[:, None]),
-        size=np.array([*hierarchy.sizes])[:, None, None],
+        size=np.array([*hierarchy.sizes, 1.0])[:, None, None],
+        fast=fast[:, None, None, :, None] * has_fast[:, None, None],
     )
 
 
@@ -190,7 +197,9 @@ class DecayFit:
     def _chances(self) -> np.ndarray:
         """Each term's posterior over the grid."""
         pooled = self._noisy.pooled.evidence if self._noisy.pooled else None
-        return self.evidence.chances(self.evidence.of_all_terms() if pooled is None else pooled)
+        if pooled is None:
+            pooled = self.evidence.of_terms(~unreadable_terms(self._noisy))
+        return self.evidence.chances(pooled)
 
     @cached_property
     def rates(self) -> np.ndarray:
@@ -255,38 +264,78 @@ class DecayFit:
         shifts = np.einsum("tf,tfc->tc", terms.gain * self._average(self._slopes), roots)
         sampling = (outer(terms.gain) * self._covariances).sum(axis=(1, 2))
         model = np.maximum(terms.variance - sampling - (shifts**2).sum(axis=1), 0)
-        sign = terms.mean / np.hypot(terms.mean, constants.OTHERS)
-        shared = sign * np.sqrt(constants.SHARED_ERROR * model)
         return (
             noisy.layout.variance(self.errors(terms))
-            + ((coefficients @ np.column_stack([shifts, shared])) ** 2).sum(axis=1)
-            + coefficients.power(2) @ (model - shared**2)
+            + ((coefficients @ shifts) ** 2).sum(axis=1)
+            + self._summed(model, terms.mean)
         )
+
+    def _summed(self, variances: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Return the observables' variances, from the model's `variances` of their terms."""
+        coefficients = self._noisy.observables.coefficients
+        sign = means / np.hypot(means, constants.OTHERS)
+        shared = sign * np.sqrt(constants.SHARED_ERROR * variances)
+        return (coefficients @ shared) ** 2 + coefficients.power(2) @ (variances - shared**2)
+
+    def floor(self) -> np.ndarray:
+        """Return the variances that the observables would keep if the values had no shot noise.
+
+        As in planning, the model is taken as linear in ln k and the bend. Arrays have the axes
+        (terms, sizes, levels), and each size of the grid is taken at its own mean rate.
+        """
+        by_size = self._chances.sum(axis=1) + 1e-300
+        chances = by_size.sum(axis=-1, keepdims=True)
+
+        def mean(on_grid: np.ndarray | float) -> np.ndarray:
+            return (by_size * np.asarray(on_grid)[:, 0, ..., 0]).sum(-1, keepdims=True) / chances
+
+        value, bends, prior = self.noiseless.mean, np.array(constants.BENDS), self.prior
+        curve = Curve(
+            value=np.clip(value, -1, 1)[:, None, None],
+            rate=mean(self._curve.rate),
+            bend=bends.mean(keepdims=True),
+            single=prior.single[:, None, None],
+            size=np.asarray(self._curve.size)[..., 0],
+            fast=mean(self._curve.fast),
+        )
+        levels = np.insert(self.levels.mean, 0, 0.0, axis=1)[:, None]
+        by_rate = curve.fall(levels) * levels
+        covariance = curve.covariance(levels) + outer(prior.own_width[:, None, None] * by_rate)
+        covariance[..., 1:, 1:] += outer(curve.fall(levels[..., 1:])) * self.levels.floor[:, None]
+        shared = [prior.common_width[:, None, None] * by_rate, bends.std() * curve.bending(levels)]
+        members = constants.INDEPENDENT_TERMS
+        variances = variance_at_zero(
+            covariance,
+            noise=np.full(levels.shape[-1] - 1, _LEAST_NOISE),
+            shared=np.stack(shared, axis=-1)[..., 1:, :],
+            members=members if self._noisy.pooled else min(len(value), members),
+        )
+        by_term = (chances[..., 0] * np.maximum(variances, 0)).sum(axis=1)
+        return self._summed(by_term + (constants.ASYMMETRY * self.rates * value) ** 2, value)
+
+    def _decayed(self) -> np.ndarray:
+        """Tell which terms keep little of their signal, or owe their bar to a fast part."""
+        kept = np.exp(-self.rates * self.levels.mean[:, 0])
+        fast = self._average(np.asarray(self._curve.fast)[..., 0] ** 2)
+        return (kept < constants.SIGNAL_KEPT) | (fast > self.noiseless.variance / 2)
 
     def extrapolate(self) -> Fit:
         """Return the mitigated values, with their flags."""
-        fit = self.at(0.0)
-        observables = self._noisy.observables
-        sizes = abs(observables.coefficients)
-        stds = np.sqrt(self.noiseless.variance)
-        noticeable = np.minimum(np.sqrt(fit.variances), 0.1 * sizes.sum(axis=1))
-
-        def matter(terms: np.ndarray) -> np.ndarray:
-            """Tell where these terms are more than a small part of an observable."""
-            return sizes @ terms > noticeable
-
-        ranges = np.where(observables.mixed_values > 0, 1, 2)
-        decayed = np.exp(-self.rates * self.levels.mean[:, 0]) < constants.SIGNAL_KEPT
-        lost = matter(decayed & (stds > constants.LOST * ranges))
-        vague = np.sqrt(fit.variances) > constants.LOST * (sizes @ ranges)
+        fit, noisy = self.at(0.0), self._noisy
+        stds, ranges = np.sqrt(fit.variances), term_ranges(noisy)
+        lost = self._decayed() & (np.sqrt(self.noiseless.variance) > VAGUE * ranges)
+        if not noisy.plan.runs(ECHO):  # Nothing tells how much of a term a lost qubit has erased.
+            lost |= worst_qubit_decays(noisy) > constants.EXCESS_DECAYS[1]
+        lost = matter(lost, stds, noisy)
+        vague = stds > VAGUE * (abs(noisy.observables.coefficients) @ ranges)
         misfit = self._average(self._process.misfit) > constants.CONTRADICTION
         flags = {
             "signal_lost": lost,
             "too_few_shots": vague & ~lost,
-            "not_amplified": matter(self.levels.flat),
-            "contradiction": matter(misfit | self.levels.runaway),
+            "not_amplified": matter(self.levels.flat, stds, noisy),
+            "contradiction": matter(misfit | self.levels.runaway, stds, noisy),
         }
-        return replace(fit, flags=flags, curve=self._at_factor)
+        return replace(fit, flags=flags, curve=self._at_factor, floor=self.floor())
 
     def _at_factor(self, factor: float) -> Fit:
         return self.at(place_on_axis(factor, self._noisy.factors, self.levels.mean))
