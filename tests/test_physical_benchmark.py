@@ -264,16 +264,20 @@ def test_both_sides_spend_the_same_shots_with_their_calibrations():
 
 def test_the_table_of_a_case_worked_by_hand():
     case = suite.Case("qft", "boston", "deep")
-    shared = {"exact": [0.5, 1.0, 0.5], "shots": [100]}
-    plain = shared | {"evs": [[0.3, 0.8, 0.3]], "signal": [0.6, 0.8, 0.1], "gates": 7}
+    shared = {"exact": [0.5, 0.9, 0.5], "shots": [100]}
+    plain = shared | {"evs": [[0.3, 0.7, 0.3]], "signal": [0.6, 0.8, 0.1], "gates": 7}
     runtime = [
-        shared | {"factors": [1, 3, 5], "evs": [[0.7, 0.9, 0.7]]},
+        shared | {"factors": [1, 3, 5], "evs": [[0.7, 0.8, 0.7]]},
         shared | {"factors": [1, 3], "evs": [[0.6, 1.5, 0.6]]},
     ]
-    ours = {"evs": [[0.55, 1.1, 0.45]], "stds": [[0.05, 0.02, 1]], "reliable": [[1, 1, 0]]}
+    ours = {"evs": [[0.55, 0.95, 0.45]], "stds": [[0.05, 0.01, 1]], "reliable": [[1, 1, 0]]}
     records = {"unmitigated": [plain], "runtime": runtime, "ours": [shared | ours]}
     found = report.outcomes([case], {method: {case.name: r} for method, r in records.items()})
     assert report.summary(found).splitlines()[-1] == (
-        "| **all** | 7 | 50% | 0.2000 | 0.0816 | 0.0408 | 2.00 (1 of 1) | 67% | 100% "
-        "| 50.0% ± 0.0 | 5.0 | 0.44 |"
+        "| **all** | 7 | 50% | 0.2000 | 0.1000 | 0.0500 | 2.00 (1 of 1) | 67% | 100% "
+        "| 50.0% ± 0.0 | 5.0 | 0.60 |"
     )
+
+
+def test_an_overshoot_of_a_stabilizer_counts_as_an_error():
+    assert report.rmse({"evs": [[1.1, -1.1]], "exact": [1.0, -1.0]}) == pytest.approx(0.1)

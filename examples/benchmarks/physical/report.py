@@ -16,8 +16,13 @@ ENOUGH_SIGNAL = 0.4
 
 
 def rmse(record: Record) -> float:
-    """Return a record's error after its values are clipped to the range of a Pauli."""
-    return rms(np.clip(record["evs"], -1, 1) - record["exact"])
+    """Return a record's error after its values are clipped to the range of a Pauli.
+
+    Where the exact value ends that range, clipping would make any overshoot perfect, so such a
+    value counts as it is.
+    """
+    limits = np.where(np.abs(record["exact"]) < 1, 1, np.inf)
+    return rms(np.clip(record["evs"], -limits, limits) - record["exact"])
 
 
 @dataclass(frozen=True)
