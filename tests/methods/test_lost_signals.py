@@ -77,10 +77,31 @@ def test_a_broken_gate_in_a_dynamic_circuit():
     assert codes(result) == ["signal_lost"]
 
 
-@pytest.mark.parametrize("seed", [199])
-def test_a_case_of_each_kind_that_the_search_finds_without_a_fast_part(seed):
+def test_a_clifford_pauli_behind_a_broken_gate_is_not_called_zero():
+    """Its rate is only known to be large, so a small bar would rest on the prior alone."""
+    circuit = QuantumCircuit(2)
+    circuit.cz([0] * 4, [1] * 4)
+    for seed in range(6):
+        options = {"seed": seed, "num_twirls": 2, "default_shots": 1000}
+        result = estimate(simulator(0.005, broken=[0, 1]), circuit, "ZI", **options)
+        assert "signal_lost" in codes(result)
+
+
+@pytest.mark.parametrize(
+    "seed", [199, 844, 872], ids=["changes sign", "meets a noisy pair", "is a projector"]
+)
+def test_a_value_from_the_search_that_a_single_decay_misses_by_over_4_bars(seed):
     for value in search.values_of(seed):
-        assert "signal_lost" in value.flags or (value.bars < 3 and value.std < 0.25), value
+        assert "signal_lost" in value.flags or (value.bars < search.FAR and value.std < 0.25), value
+
+
+def test_the_search_counts_its_finds_and_its_good_values():
+    def value(miss, *flags):
+        return search.Value(0, "ising", 0, 0.5, 0.5 + miss, 0.01, abs(miss) / 2, flags)
+
+    values = [value(0.01), value(-0.05), value(0.01, "burst"), value(0.3, "burst")]
+    assert "| ising | 4 | 50% | 50.0% | 1 | 5.0 |" in search.coverage_table(values)
+    assert "| `burst` | 2 | 50% |" in search.flag_table(values)
 
 
 @pytest.mark.parametrize("method", ["auto", "standard", "none"])

@@ -60,13 +60,20 @@ INDEPENDENT_TERMS = 8
 
 # The fast part f of a term, which decays much sooner than the rest.
 
-#: The prior chance that a term has a fast part where noise is even, and where it is concentrated.
-FAST_CHANCES = (0.002, 0.5)
-#: Noise counts as even, and as concentrated, if the decay exponent of the worst qubit in a term's
-#: light cone has this excess.
-EXCESS_DECAYS = (0.8, 1.6)
-#: The size of f is this multiple of the share of the term's weight that it holds.
-FAST_SIZE = 0.8
+#: The prior chance that a term has a fast part, where noise is even.
+FAST_CHANCE = 0.0004
+#: That chance rises while the -ln ⟨Z⟩ of the worst skeleton bit in the term's light cone goes from
+#: the first of these to the second, where the bit counts as lost.
+WEAK_BIT, LOST_BIT = 0.8, 1.6
+#: The chance that it rises to.
+FAST_CHANCE_IF_LOST = 0.5
+#: It also rises once that bit's exponent over the whole circuit is this multiple of the term's k.
+USUAL_DECAY = 2.0
+#: The excess over that multiple at which it stops rising, and the chance that it has there.
+UNEVEN_EXCESS, FAST_CHANCE_IF_UNEVEN = 0.2, 0.08
+#: A fast part that holds the share w of a term's weight has the variance (a w)² + b² w, where these
+#: are a and b. Its Pauli paths add up in the first term, and have random signs in the second.
+FAST_ALIGNED, FAST_RANDOM = 0.8, 0.5
 #: The mean of the rates of f. They are exponentially distributed.
 FAST_RATE = 4.0
 

@@ -152,17 +152,21 @@ def echo_rate(
     return mean, np.sqrt((weights * (grid - mean[:, None]) ** 2).sum(axis=1))
 
 
+def echo_values(noisy: NoisyValues) -> tuple[np.ndarray, np.ndarray]:
+    """Return the share of each term that returned from the echo, and its standard error."""
+    echo = noisy.readings.by_kind[ECHO]
+    mixed = noisy.observables.mixed_values
+    std = np.sqrt(noisy.layout.variance(echo.errors[0]))
+    return (echo.values[0] - mixed) / (1 - mixed), std / (1 - mixed)
+
+
 def read_echo(
     noisy: NoisyValues,
     predicted: np.ndarray | float,
     width: np.ndarray | float = constants.PREDICTION_WIDTH,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the `echo_rate` of each of a set's terms."""
-    echo = noisy.readings.by_kind[ECHO]
-    mixed = noisy.observables.mixed_values
-    z = (echo.values[0] - mixed) / (1 - mixed)
-    std = np.sqrt(noisy.layout.variance(echo.errors[0])) / (1 - mixed)
-    return echo_rate(z, std, predicted, width)
+    return echo_rate(*echo_values(noisy), predicted, width)
 
 
 def pooled_echo(log_rates: np.ndarray, deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -201,8 +205,13 @@ def _fast_chance(noisy: NoisyValues, profile: CircuitProfile, rates: np.ndarray)
     in_skeleton = worst_qubit_decays(noisy)
     start, stop = noisy.plan.calibrations.get(SKELETON, Share((0, 1))).setup
     in_circuit = in_skeleton * profile.depth / (2 * (stop - start))
-    excess = np.maximum(in_skeleton, in_circuit - rates)
-    return np.exp(np.interp(excess, constants.EXCESS_DECAYS, np.log(constants.FAST_CHANCES)))
+    lost = np.interp(in_skeleton, (constants.WEAK_BIT, constants.LOST_BIT), (0, 1))
+    uneven = np.clip((in_circuit - constants.USUAL_DECAY * rates) / constants.UNEVEN_EXCESS, 0, 1)
+    even = constants.FAST_CHANCE
+    return even * np.maximum(
+        (constants.FAST_CHANCE_IF_LOST / even) ** lost,
+        (constants.FAST_CHANCE_IF_UNEVEN / even) ** uneven,
+    )
 
 
 def _inverted_rate(survival: np.ndarray, std: np.ndarray) -> np.ndarray:

@@ -4,15 +4,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...analysis.fit import Fit, distance_from_range, with_flags
+from ...analysis.fit import SEEN, Fit, distance_from_range, with_flags
 from ...analysis.values import NoisyValues
 from . import constants
+from .echo import ECHO, echo_values
+from .levels import worst_qubit_decays
 
 
 def matter(terms: np.ndarray, stds: np.ndarray, noisy: NoisyValues) -> np.ndarray:
     """Tell where the marked terms weigh more than `stds`, or than a tenth of the observable."""
     sizes = abs(noisy.observables.coefficients)
     return np.asarray(sizes @ terms > np.minimum(stds, 0.1 * sizes.sum(axis=1)))
+
+
+def erased(noisy: NoisyValues, rates: np.ndarray) -> np.ndarray:
+    """Tell of which terms the samples cannot say how much is lost, whatever their bars say.
+
+    If neither a term nor its echo is seen, its fitted rate is only a lower bound. Without an echo,
+    nothing tells how much of a term a lost bit in its light cone took with it.
+    """
+    if not noisy.plan.runs(ECHO):
+        return worst_qubit_decays(noisy) > constants.LOST_BIT
+    returned, std = echo_values(noisy)
+    signal = np.abs(noisy.terms.values[0] - noisy.observables.mixed_values)
+    unseen = signal < SEEN * np.sqrt(noisy.layout.variance(noisy.terms.errors[0]))
+    return unseen & (returned < SEEN * std) & (np.exp(-rates) < constants.SIGNAL_KEPT)
 
 
 def bounded(fit: Fit, noisy: NoisyValues) -> Fit:

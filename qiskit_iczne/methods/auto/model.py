@@ -31,7 +31,12 @@ def fast_share(rate: np.ndarray, echo_rate: np.ndarray) -> np.ndarray:
 
     The fast part does not return from the echo, so exp(-2 `echo_rate`) = (1 - w) exp(-2 `rate`).
     """
-    return -np.expm1(2 * np.minimum(rate - echo_rate, 0))
+    return 1 - np.exp(2 * np.minimum(rate - echo_rate, 0))
+
+
+def fast_size(share: np.ndarray) -> np.ndarray:
+    """Return the prior size of a fast part that holds this share of a term's weight."""
+    return np.hypot(constants.FAST_ALIGNED * share, constants.FAST_RANDOM * np.sqrt(share))
 
 
 @dataclass(frozen=True)

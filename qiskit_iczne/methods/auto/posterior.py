@@ -18,10 +18,10 @@ from ...planning.kinds import KINDS
 from . import constants
 from .allocation import variance_at_zero
 from .echo import ECHO, RatePrior, pooled_echo, profile_of, rate_prior, read_echo
-from .flags import matter, unreadable_terms
+from .flags import erased, matter, unreadable_terms
 from .hierarchy import Evidence, Hierarchy
-from .levels import noise_levels, worst_qubit_decays
-from .model import Curve, GaussianProcess, Prediction, fast_share, outer, widening_grid
+from .levels import noise_levels
+from .model import Curve, GaussianProcess, Prediction, fast_share, fast_size, outer, widening_grid
 
 #: The grid of each term's ln k reaches `_REACH` from the centre of its prior, in `_POINTS` points.
 _REACH = 4.0
@@ -133,7 +133,7 @@ def _log_in_range(noiseless: Prediction, single: np.ndarray) -> np.ndarray:
 def _grid_of_curves(prior: RatePrior, hierarchy: Hierarchy, offsets: np.ndarray) -> Curve:
     """Return the curve at each point of the grid, with a value of 1."""
     rates = np.minimum(prior.rate[:, None] * np.exp(offsets), _MAX_RATE)
-    fast = constants.FAST_SIZE * fast_share(rates, prior.rate[:, None]) * ~prior.single[:, None]
+    fast = fast_size(fast_share(rates, prior.rate[:, None])) * ~prior.single[:, None]
     has_fast = np.arange(len(hierarchy.sizes) + 1) == len(hierarchy.sizes)
     return Curve(
         value=np.ones(1),
@@ -324,9 +324,7 @@ class DecayFit:
         fit, noisy = self.at(0.0), self._noisy
         stds, ranges = np.sqrt(fit.variances), term_ranges(noisy)
         lost = self._decayed() & (np.sqrt(self.noiseless.variance) > VAGUE * ranges)
-        if not noisy.plan.runs(ECHO):  # Nothing tells how much of a term a lost qubit has erased.
-            lost |= worst_qubit_decays(noisy) > constants.EXCESS_DECAYS[1]
-        lost = matter(lost, stds, noisy)
+        lost = matter(lost | erased(noisy, self.rates), stds, noisy)
         vague = stds > VAGUE * (abs(noisy.observables.coefficients) @ ranges)
         misfit = self._average(self._process.misfit) > constants.CONTRADICTION
         flags = {
