@@ -182,7 +182,13 @@ def runtime_factors(runtime: dict[str, list[Record]]) -> str:
     """Return the table of the factors at which Runtime did best."""
     best = best_factors(runtime)
     rows = [
-        [device, *(", ".join(map(str, best.get((device, depth), "–"))) for depth in DEPTHS)]
+        [
+            device,
+            *(
+                ", ".join(f"{f:g}" for f in best.get((device, depth), [])) or "–"
+                for depth in DEPTHS
+            ),
+        ]
         for device in DEVICES
     ]
     return table(["", *DEPTHS], rows)
