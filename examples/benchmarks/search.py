@@ -35,7 +35,7 @@ FAR = 4.0
 GOOD = 0.025
 #: The first seed of the published run. The fit was tuned on lower ones.
 FIRST_SEED = 100_000
-CASES = 1050
+CASES, QUICK_CASES = 700, 3
 SHOTS = (12_288, 12_288, 60_000, 200_000)
 _PAIRS = ["".join(pair) for pair in product("IXYZ", repeat=2)]
 Random = np.random.Generator
@@ -305,7 +305,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=FIRST_SEED, help="the first seed")
     parser.add_argument("--cases", type=int, help="how many seeds to try")
     args = parser.parse_args()
-    cases = args.cases or (len(FAMILIES) if args.quick else CASES)
+    cases = args.cases or (QUICK_CASES if args.quick else CASES)
     seeds = range(args.first, args.first + cases)
     found = commands.spread(values_of, seeds, 1 if args.quick else args.processes, "Searching")
     values = [value for of_case in found for value in of_case]
