@@ -18,6 +18,7 @@ nav:
       - serverless.md
       - ray.md
   - method.md
+  - unfolded-errors.md
   - Benchmarks:
       - benchmarks.md
       - speed.md

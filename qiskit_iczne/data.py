@@ -204,6 +204,8 @@ class Plan:
         set_of: In the PUB's shape: the parameter set of each entry of the result.
         observable_of: In the PUB's shape: the observable of each entry.
         mid_circuit: None unless the circuit is dynamic and extrapolated.
+        arrays: Further arrays by name, such as a prediction that a calibration made for its
+            correction. Whoever adds one says what it holds, and checks it in a saved run.
         recalled: The rows of calibrations that earlier calls sampled, if this PUB reuses any.
     """
 
@@ -234,6 +236,7 @@ class Plan:
     set_of: np.ndarray
     observable_of: np.ndarray
     mid_circuit: MidCircuitErrors | None = None
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
     recalled: Samples | None = None
 
     def runs(self, kind: int) -> bool:

@@ -30,7 +30,8 @@ class Experiment:
 
     Attributes:
         total_shots: All shots of `sampler_pubs`, calibration included.
-        calibration_shots: The part of `total_shots` that calibrates the readout.
+        calibration_shots: The part of `total_shots` that calibrates the readout, and with the
+            default method the preparation and the angles of rzz.
         estimated_seconds: The QPU time. Each job counts 2 s. Each shot counts its gates, its
             readout, 100 µs, and the pause between shots (``execution.rep_delay`` or the backend's).
     """
@@ -119,7 +120,7 @@ class Experiment:
             f"IC-ZNE experiment: {len(self._run_data.plans)} PUB(s), {len(self.batches)} job(s)",
             f"  terms: {terms:,}, measured in {bases:,} bases",
             f"  circuits: {len(templates):,}, run as {rows:,} twirls",
-            f"  shots: {self.total_shots:,}, of which {self.calibration_shots:,} calibrate readout",
+            f"  shots: {self.total_shots:,}, of which {self.calibration_shots:,} calibrate",
             f"  estimated QPU time: {self.estimated_seconds:,.0f} s",
         ]
         caps = [plan.shot_cap for plan in self._run_data.plans if plan.shot_cap]

@@ -130,7 +130,7 @@ def primitive_result(results: Sequence[PubResult]) -> PrimitiveResult:
 def _pub_result(samples: PubSamples, method: Method) -> PubResult:
     """Fit every parameter set of a PUB."""
     builder = _ResultBuilder(samples, method)
-    for each in samples.sets(list if samples.plan.dry_run else method.pool):
+    for each in samples.sets(method.correct, list if samples.plan.dry_run else method.pool):
         builder.add(each)
     return EstimatorPubResult(builder.data(), builder.metadata())
 

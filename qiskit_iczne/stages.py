@@ -9,7 +9,7 @@ once a round has been sampled.
 import logging
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from qiskit.primitives import SamplerPub
@@ -37,6 +37,14 @@ from .planning.pub import (
     naming_pub,
 )
 from .planning.sharing import share_calibrations
+from .planning.tuning import (
+    as_tuned,
+    hold_rows,
+    holds_rows,
+    needs_own_round,
+    release_rows,
+    tuned_by_earlier_calls,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -114,6 +122,7 @@ def plan_run(
     seeds = tuple(proposal.plan.seed for proposal in proposals)
     records, remember = recall(seeds) if recall else ({}, None)
     plans, rows = share_calibrations(proposals, records, entropy)
+    plans = tuned_by_earlier_calls(plans)
     _check_size(pubs, plans, rows, options)
     return FirstRound(pubs, plans, rows, options, rules, notices, remember)
 
@@ -124,7 +133,7 @@ def _notices(pub: Pub, method: Method, options: ICZNEOptions) -> list[str]:
         if pub.form.keep_padding
         else padding_notices(pub.circuit.ops, pub.circuit.gates.durations)
     )
-    return [*method.noise_factors(pub, options)[1], *padding]
+    return [*method.noise_factors(pub, options)[1], *padding, *pub.broken.notices()]
 
 
 def _decoupling_notice(options: ICZNEOptions) -> str:
@@ -166,15 +175,58 @@ def prepare_round(
     The result is the blocks, the sampler PUB of each block, and their templates. `earlier` are the
     blocks of earlier rounds, and `variance_of` is as for `draw_rows`.
     """
+    pubs = list(map(as_tuned, pubs, plans))
+    blocks, templates = _build_and_cut(rows, pubs, plans, rules, cache, earlier)
+    return blocks, draw_rows(blocks, templates, pubs, plans, variance_of), templates
+
+
+def _build_and_cut(
+    rows: Mapping[int, Sequence[Rows]],
+    pubs: Sequence[Pub],
+    plans: Sequence[Plan],
+    rules: JobRules,
+    cache: TemplateCache,
+    earlier: Sequence[Block] = (),
+) -> tuple[list[Block], Templates]:
     rows = {index: own for index, own in rows.items() if own}
     templates = cache.build(template_keys(rows, pubs, plans), pubs, plans)
-    blocks = cut_into_jobs(rows, templates, pubs, plans, rules, earlier)
-    return (blocks, draw_rows(blocks, templates, pubs, plans, variance_of), templates)
+    return cut_into_jobs(rows, templates, pubs, plans, rules, earlier), templates
+
+
+def draw_again(
+    blocks: Sequence[Block],
+    pubs: Sequence[Pub],
+    plans: Sequence[Plan],
+    cache: TemplateCache,
+    variance_of: VarianceOf,
+    salt: int,
+) -> list[SamplerPub]:
+    """Return new sampler PUBs for blocks whose own were not kept. See `draw_rows`."""
+    pubs = list(map(as_tuned, pubs, plans))
+    templates = cache.build((block.template for block in blocks), pubs, plans)
+    return draw_rows(blocks, templates, pubs, plans, variance_of, salt)
+
+
+def tuning_first(first: FirstRound, cache: TemplateCache) -> FirstRound:
+    """Return a first round with only the rows of a `Tuning`, if one has yet to be measured.
+
+    The other rows wait in the plans. Their circuits are built and cut into jobs here all the same,
+    so that any error comes before a shot is spent.
+    """
+    if not needs_own_round(first.plans):
+        return first
+    pubs = list(map(as_tuned, first.pubs, first.plans))
+    _build_and_cut(dict(enumerate(first.rows)), pubs, first.plans, first.rules, cache)
+    plans, rows = zip(*map(hold_rows, first.plans, first.rows), strict=True)
+    return replace(first, plans=list(plans), rows=list(rows))
 
 
 def may_go_on(plans: Sequence[Plan]) -> bool:
-    """Tell whether a run may need another round: for its precision, or after drift."""
-    return any(not plan.dry_run and (plan.adaptive or plan.recalled is not None) for plan in plans)
+    """Tell whether a run may need another round: for held rows, for precision, or after drift."""
+    return any(
+        not plan.dry_run and (holds_rows(plan) or plan.adaptive or plan.recalled is not None)
+        for plan in plans
+    )
 
 
 def plan_next_round(
@@ -184,6 +236,12 @@ def plan_next_round(
 
     `pubs` is called only if a method is asked, since a loaded run needs its backend to give them.
     """
+    if any(map(holds_rows, run_data.plans)):
+        rows_of = (each.calibration_rows for each in split_by_pub(run_data))
+        released = list(map(release_rows, run_data.plans, rows_of))
+        return [plan for plan, _ in released], {
+            index: own for index, (_, own) in enumerate(released) if own
+        }
     plans, rows = plan_after_drift(run_data)
     last = run_data.blocks[-1].round if run_data.blocks else 0
     going = {

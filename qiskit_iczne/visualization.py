@@ -49,7 +49,8 @@ class _Entry:
             flat = int(np.ravel_multi_index(place, shape)) if len(place) else 0
         except ValueError:
             raise ValueError(f"index={index} names no entry of a PUB of shape {shape}.") from None
-        for each in samples.sets(METHODS[samples.plan.method].pool):
+        ran = METHODS[samples.plan.method]
+        for each in samples.sets(ran.correct, ran.pool):
             if flat in each.entries:
                 noisy = each.noisy
                 column = each.entries.tolist().index(flat)

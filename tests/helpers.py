@@ -26,7 +26,16 @@ from simulator.primitives import DeviceSampler, finished
 from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEJobError
 from qiskit_iczne.planning.kinds import KINDS
 
-KIND_NAMES = ("expectation", "inverted", "calibration", "skeleton", "echo")
+KIND_NAMES = (
+    "expectation",
+    "inverted",
+    "calibration",
+    "skeleton",
+    "echo",
+    "preparation",
+    "angles",
+    "flipped",
+)
 GATE_SETS = {
     "cx": ("rz", "sx", "x", "cx"),
     "ecr": ("rz", "sx", "x", "ecr"),

@@ -113,7 +113,7 @@ def test_precision_precedence_and_shots():
     pubs = [(bell(), "ZZ"), (bell(), "ZZ", None, 0.1)]
     assert [r.metadata["shots"] for r in estimator.run(pubs).result()] == [300, 100]
     assert [r.metadata["shots"] for r in estimator.run(pubs, precision=0.05).result()] == [400, 100]
-    default = ICZNEEstimator(AerSimulator()).prepare(pubs[:1])
+    default = ICZNEEstimator(AerSimulator(), {"extra_calibrations": False}).prepare(pubs[:1])
     assert (default.total_shots, default.calibration_shots) == (4 * 4096, 4096)
 
 

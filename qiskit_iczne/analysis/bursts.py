@@ -100,15 +100,20 @@ def _twirl_scatter(
     adds little. With few of them the scatter is poorly known, and Student's t sets the margin.
     """
     cells = [
-        (key[0], len(cell) - 1, flips[cell].var(ddof=1) / variances[cell].mean())
+        (key[0], key[2], len(cell) - 1, flips[cell].var(ddof=1) / variances[cell].mean())
         for key, cell in group_by(witnesses, circuits, cycles)
         if len(cell) > 1
     ]
     if not cells:
         return np.full(len(flips), _UNKNOWN_SCATTER)
-    owners, counts, scatter = map(np.array, zip(*cells, strict=True))
-    # The cycle in which a burst starts or ends must not hide it.
-    scatter = np.minimum(scatter, 20 * max(np.median(scatter), 1))
+    owners, when, counts, scatter = map(np.array, zip(*cells, strict=True))
+    # The cycle in which a burst starts or ends must not hide it. So a huge scatter is capped, and
+    # left out if only one cycle has it and the witness's other cycles show what is usual.
+    most = 20 * max(np.median(scatter), 1)
+    huge = scatter > most
+    if len(set(when[huge])) == 1:
+        counts = counts * ~(huge & np.isin(owners, owners[~huge]))
+    scatter = np.minimum(scatter, most)
     squares, freedom = (
         np.bincount(owners, weights, witnesses.max() + 1) for weights in (counts * scatter, counts)
     )

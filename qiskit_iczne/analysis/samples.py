@@ -28,6 +28,8 @@ from .values import NoisyValues, RowReader
 logger = logging.getLogger(__name__)
 #: The most parameter sets times terms that are analysed together, which bounds the memory.
 _POOL_ITEMS = 5000
+#: Takes the values of one parameter set. See `Method.correct`.
+Correct = Callable[[NoisyValues], NoisyValues]
 #: Takes the values of parameter sets that have the same observables. See `Method.pool`.
 Pool = Callable[[list[NoisyValues]], list[NoisyValues]]
 
@@ -122,8 +124,8 @@ class PubSamples:
             for key, where in group_by(rows.kinds, rows.factors, rows.bases)
         }
 
-    def sets(self, pool: Pool) -> Iterator[ParameterSet]:
-        """Yield each sampled parameter set, after those of equal observables have been pooled."""
+    def sets(self, correct: Correct, pool: Pool) -> Iterator[ParameterSet]:
+        """Yield each sampled parameter set, corrected, and pooled with those of its observables."""
         groups = defaultdict(list)
         observable_of = self.plan.observable_of.ravel()
         for (number,), entries in group_by(self.plan.set_of.ravel()):
@@ -139,7 +141,8 @@ class PubSamples:
                 found = []
                 for number, entries in part:
                     try:
-                        found.append(ParameterSet(number, entries, reader()(self._own(number))))
+                        noisy = correct(reader()(self._own(number)))
+                        found.append(ParameterSet(number, entries, noisy))
                     except Exception as error:  # The other sets were paid for too.
                         found.append(ParameterSet(number, entries, error))
                 yield from _pooled(found, pool)
@@ -172,15 +175,15 @@ class PubSamples:
         observables, scales = plan.observables.select(which).normalized()
         reader = RowReader(plan.circuits, plan, observables, readout)
         cones = (observables.terms > 0).astype(np.float32) @ plan.light_cones > 0
-        losses = None
+        numbers, losses = plan.observables.terms_of(which), None
         if plan.mid_circuit is not None:
             wrong = np.where(readout.faulty, 0.5, readout.flips.mean(axis=1))
-            losses = plan.mid_circuit.losses(wrong)[plan.observables.terms_of(which)]
+            losses = plan.mid_circuit.losses(wrong)[numbers]
 
         def read(rows: Samples) -> NoisyValues:
             rows, burst = self._clean(rows)
             found = reader.read(rows), estimates, cones, readout.faulty, losses
-            return NoisyValues(plan, observables, scales, *found, burst or in_calibrations)
+            return NoisyValues(plan, observables, scales, numbers, *found, burst or in_calibrations)
 
         return read
 

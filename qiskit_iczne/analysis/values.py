@@ -8,9 +8,9 @@ squared deviations. So every covariance comes along, and no matrix over all term
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,8 @@ class ErrorLayout:
     Attributes:
         bins: Deviations by the shot's position in its row, which show shot noise.
         twirls: Deviations by twirl, which show shot noise and the scatter between twirls.
-        shifts: One for each figure of the readout calibration, and last the effect of one count.
+        shifts: One for each figure of the calibrations that correct the values, and
+            last the effect of one count.
     """
 
     bins: int
@@ -50,7 +51,7 @@ class ErrorLayout:
         return np.maximum(shot, twirl) + other
 
     def calibration_variance(self, errors: np.ndarray) -> np.ndarray:
-        """Return the part of the variance that comes from the readout calibration."""
+        """Return the part of the variance that comes from those calibrations."""
         return (errors[..., -self.shifts : -1] ** 2).sum(axis=-1)
 
     def circuit_covariance(self, errors: np.ndarray) -> np.ndarray:
@@ -104,6 +105,24 @@ class Readings:
     by_kind: dict[int, ValuesByFactor]
     layout: ErrorLayout
     by_twirl: dict[CircuitKey, tuple[np.ndarray, np.ndarray]]
+
+    def corrected(self, kind: int, values: ValuesByFactor, shifts: np.ndarray) -> Readings:
+        """Return the readings with new `values` for one kind, after a further calibration.
+
+        `shifts`, shape (factors, terms, columns), are the deviations that the calibration adds.
+        """
+        by_kind = {}
+        for number, each in (self.by_kind | {kind: values}).items():
+            new = shifts if number == kind else np.zeros((*each.values.shape, shifts.shape[-1]))
+            errors = np.concatenate([each.errors[..., :-1], new, each.errors[..., -1:]], axis=-1)
+            by_kind[number] = replace(each, errors=errors)
+        layout = replace(self.layout, shifts=self.layout.shifts + shifts.shape[-1])
+        change = values.values - self.by_kind[kind].values
+        by_twirl = {
+            key: (numbers, rows + change[key.factor, numbers, None] if key.kind == kind else rows)
+            for key, (numbers, rows) in self.by_twirl.items()
+        }
+        return Readings(by_kind, layout, by_twirl)
 
 
 class RowReader:
@@ -172,6 +191,20 @@ def _deviations(averages: Averages, layout: ErrorLayout, start: int, shots: int)
     return np.hstack([averages.shot_errors, by_twirl, averages.calibration_errors, one_count])
 
 
+class Doubt(NamedTuple):
+    """An error whose size is predicted and whose sign is unknown, so that it widens the bar.
+
+    Attributes:
+        stds: Shape (terms,): how far it is likely to shift each term.
+        reason: The code that flags a value which it shifts much. None if it flags nothing.
+        shrinks: Whether more shots would make it smaller.
+    """
+
+    stds: np.ndarray
+    reason: str | None = None
+    shrinks: bool = False
+
+
 @dataclass(frozen=True)
 class NoisyValues:
     """All that was measured for one parameter set. It is what a method fits.
@@ -182,24 +215,28 @@ class NoisyValues:
         plan: The PUB's plan.
         observables: Those of this parameter set, divided by `scales`.
         scales: Shape (observables,): see `Observables.normalized`.
+        term_numbers: Shape (terms,): where each term stands among those of the plan.
         readings: The values of the set's own circuits.
         estimates: The estimate of each calibration, by its number.
         cones: Shape (terms, qubits): the light cone of each term.
         faulty: Shape (qubits,): where readout cannot be corrected.
         event_losses: Shape (terms,): see `MidCircuitErrors.losses`. None for a static circuit.
         burst: Whether the rows that were read include a burst.
+        doubts: The errors that are neither removed nor in the deviations. See `Doubt`.
         pooled: What `Method.pool` learned from the other parameter sets, if anything.
     """
 
     plan: Plan
     observables: Observables
     scales: np.ndarray
+    term_numbers: np.ndarray
     readings: Readings
     estimates: Mapping[int, Any]
     cones: np.ndarray
     faulty: np.ndarray
     event_losses: np.ndarray | None
     burst: bool
+    doubts: tuple[Doubt, ...] = ()
     pooled: Any = None
 
     @property

@@ -1,1 +1,1 @@
-"""One file for each thing that is measured about the device. Each defines a `Calibration`."""
+"""One file for each `Calibration` of the device, and the `statistics` and `pairs` they share."""

@@ -11,15 +11,13 @@ from dataclasses import replace
 from math import pi
 
 import numpy as np
-from scipy.special import stdtr
 
 from ..analysis.values import Readings, RowReader
-from ..arrays import group_by
 from ..circuits.flat import FlatCircuit
 from ..circuits.gate_set import GateSet
 from ..circuits.layers import Layer, Step, Wait, count_steps, read_layers
 from ..circuits.one_qubit import STANDARD_GATES
-from ..circuits.operations import Kind, distinct_ops, make
+from ..circuits.operations import ROTATIONS, Kind, distinct_ops, make
 from ..circuits.twirling import Sites, TwirledCircuit
 from ..data import CircuitKey, Plan, Samples, join_samples
 from ..observables import Observables
@@ -28,15 +26,11 @@ from ..passes.append_inverse import AppendInverse
 from ..planning.kinds import Calibration, fold, twirl
 from ..planning.pub import Pub
 from ..readout_errors import ReadoutErrors
+from .statistics import change_chance, count_ones
 
 SKELETON = 3
 #: The skeleton runs from eigenstates of Z, X and Y. They are its bases.
 SKELETON_BASES = 3
-#: Two-qubit rotations. At the angle π/2 they are Clifford gates, with much the same noise.
-_ROTATIONS = ("rzz", "rxx", "ryy", "rzx")
-#: The scatter between twirls is never taken as less than shot noise. That knowledge is worth this
-#: number of degrees of freedom.
-_STEADY_SCATTER = 20
 
 
 class Skeleton(Calibration):
@@ -45,6 +39,7 @@ class Skeleton(Calibration):
     number = SKELETON
     returns_to_zero = True
     in_budget = True
+    enough_to_reuse = 0.5
 
     def setup(self, pub: Pub, options: ICZNEOptions) -> None:
         """Return None. A method that wants a skeleton adds it to the plan, with its own window."""
@@ -108,25 +103,7 @@ class Skeleton(Calibration):
 
     def change_chances(self, rows: Samples, recent: np.ndarray, width: int) -> list[float]:
         """Test for a change in the flipped bits, at all factors together or at any one."""
-        counts = np.bitwise_count(rows.bits).sum(axis=-1)
-        flips, shots = counts.mean(axis=1), counts.shape[1]
-        cells = []
-        for (factor, _), circuit in group_by(rows.factors, rows.bases):
-            early, late = circuit[~recent[circuit]], circuit[recent[circuit]]
-            if len(early) and len(late):
-                shot_noise = (counts[circuit].var() + 1 / shots) / shots
-                deviation = np.sqrt(shot_noise * (1 / len(early) + 1 / len(late)))
-                change = (flips[late].mean() - flips[early].mean()) / deviation
-                squares = len(early) * flips[early].var() / shot_noise
-                cells.append((factor, change, squares, len(early) - 1))
-        if not cells:
-            return [1.0]
-        factors, changes, squares, freedom = np.array(cells).T
-        # Twirls of a coherent error scatter by more than shot noise.
-        scatter = max(squares.sum() / max(freedom.sum(), 1), 1)
-        parts = [changes, *(changes[factors == factor] for factor in set(factors))]
-        score = max(abs(part.sum()) / np.sqrt(len(part) * scatter) for part in parts)
-        return [2 * len(parts) * stdtr(freedom.sum() + _STEADY_SCATTER, -score)]
+        return [change_chance(count_ones(rows), rows, recent)]
 
 
 def bare_layers(circuit: FlatCircuit) -> list[Layer]:
@@ -155,7 +132,8 @@ def _unconditional(layer: Layer, gates: GateSet) -> list[Layer]:
 
 
 def _at_quarter_turn(step: Step, gates: GateSet) -> Step:
-    if isinstance(step, Wait) or step.name not in _ROTATIONS:
+    """Return a rotation at the angle π/2, where it is a Clifford gate with much the same noise."""
+    if isinstance(step, Wait) or step.name not in ROTATIONS:
         return step
     quarter = gates.op(STANDARD_GATES[step.name].base_class(pi / 2), step.qubits)
     return quarter if gates.supports(quarter) else step

@@ -22,6 +22,8 @@ from .one_qubit import pulse_of
 #: The labels of the barriers with which `FoldGates` opens and closes a layer, and of the barrier
 #: that stands for a wait of no length. See layers.py.
 LAYER_START, LAYER_END, EMPTY_WAIT = "layer", "end of layer", "wait"
+#: The two-qubit rotations exp(-iθ P⊗Q / 2), with P and Q numbered as in `PAULIS`.
+ROTATIONS = {"rzz": (2, 2), "rxx": (1, 1), "ryy": (3, 3), "rzx": (2, 1)}
 #: Angles without any symmetry, which stand in for a gate's unbound parameters.
 _ANGLES = (0.7548776662, 1.3247179572, 2.1478990357, 0.4655712319)
 
@@ -242,6 +244,17 @@ def qubits_in_use(ops: Iterable[Op]) -> set[int]:
     """Return the qubits that a gate acts on."""
     idle = (Kind.FENCE, Kind.IRREVERSIBLE)
     return {q for op in set(ops) if op.kind not in idle for q in op.qubits}
+
+
+def light_cone(ops: Sequence[Op], qubits: Iterable[int]) -> list[int]:
+    """Return the positions of the ops that can change what `qubits` hold at the end, rising."""
+    reached, positions = set(qubits), []
+    for position in reversed(range(len(ops))):
+        op = ops[position]
+        if op.name != "barrier" and not reached.isdisjoint(wires := wires_of(op)):
+            reached.update(wires)
+            positions.append(position)
+    return positions[::-1]
 
 
 def _is_foldable(op: Op, wires: Sequence[Qubit], names: Collection[str] | None) -> bool:

@@ -6,14 +6,14 @@ A *path* is a Pauli that is carried back through the circuit. Where a gate turns
 Paulis, one of them is drawn by its squared amplitude. Every error that touches the path adds to
 its decay. Paths are arrays of shape (qubits, paths), with the Paulis numbered as in `PAULIS`.
 
-The prediction only guides choices, such as the noise factors. The exception is the effect of
-mid-circuit measurements and resets, which folding does not repeat, and which goes into the bar.
+The prediction of rates only guides choices, such as the noise factors. The exception is the effect
+of mid-circuit measurements and resets, which folding does not repeat, and which goes into the bar.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +40,7 @@ class ReportedNoise:
 
     Attributes:
         reported: False once a gate was met whose error had to be guessed.
+        pulses: Shape (qubits,): the error of one pulse.
         slots: Shape (qubits,): the rate of a slot's two pulses.
         waiting: Shape (qubits,): the rate of one second of waiting, averaged over X, Y and Z.
         idling: Shape (qubits, 4): that rate for each Pauli, numbered as in `PAULIS`.
@@ -50,8 +51,8 @@ class ReportedNoise:
         self._target = target = gates.target
         self._durations, self.wires, self.reported = gates.durations, gates.wires, True
         self._known: dict[Step, tuple[float, float]] = {}
-        pulses = [self._error("sx", (q,), TYPICAL_PULSE_ERROR) for q in range(width)]
-        self.slots = 4 * np.array(pulses)
+        self.pulses = np.array([self._error("sx", (q,), TYPICAL_PULSE_ERROR) for q in range(width)])
+        self.slots = 4 * self.pulses
         known = (target and target.qubit_properties) or [None] * width
         t1, t2 = (
             np.array([getattr(qubit, name, None) or TYPICAL_COHERENCE for qubit in known[:width]])
@@ -133,12 +134,14 @@ class Paths:
         late_start: How many layers the paths spend on qubits that have not yet had a step, divided
             by the number of steps that they meet.
         events: The effect of measurements, resets and branches on the paths.
+        start: Shape (qubits, paths): the Paulis at the start of the circuit.
     """
 
     decays: np.ndarray
     clifford: bool
     late_start: float
     events: EventLosses
+    start: np.ndarray
 
 
 def _chances(unitaries: np.ndarray, paulis: np.ndarray) -> np.ndarray:
@@ -269,8 +272,12 @@ def trace_paths(
     noise: ReportedNoise,
     bindings: Bindings,
     parameter_set: int,
+    watch: Callable[[Layer, np.ndarray], None] | None = None,
 ) -> Paths:
-    """Carry paths back through the layers, at the parameter values of one set."""
+    """Carry paths back through the layers, at the parameter values of one set.
+
+    `watch` is called with each layer, and with the paths as they are just after that layer.
+    """
     transitions = _Transitions(layers, bindings, parameter_set)
     rng = np.random.default_rng(0)
     paulis, decays = paulis.copy(), np.zeros((len(layers), paulis.shape[1]))
@@ -280,6 +287,8 @@ def trace_paths(
     met = 0
     events = EventLosses(noise, paulis.shape)
     for decay, layer, runs in zip(decays, layers[::-1], transitions.runs[::-1], strict=True):
+        if watch is not None:
+            watch(layer, paulis)
         if layer.branch is not None:
             decay += noise.of(layer.branch)[0] * paulis[list(layer.branch.qubits)].any(axis=0)
             events.carry_back([layer.branch], paulis, rng)
@@ -302,7 +311,7 @@ def trace_paths(
             qubits = list(runs)
             numbers = np.array(list(runs.values()))
             paulis[qubits] = _draw(transitions.of_runs[numbers[:, None], paulis[qubits]], rng)
-    return Paths(decays, transitions.clifford, waited / max(met, 1), events)
+    return Paths(decays, transitions.clifford, waited / max(met, 1), events, paulis)
 
 
 def start_paths(

@@ -4,7 +4,7 @@ Each slot of a twirled circuit becomes a fixed sequence of native gates with fre
 is then a row of numbers, which NumPy computes, and no circuit is built for it.
 """
 
-from collections.abc import Hashable, Iterator, MutableMapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, MutableMapping, Sequence
 from enum import Enum, auto
 from math import pi
 
@@ -62,25 +62,34 @@ def _kind_of_run(theta: float, *, unbound: bool, uniform: bool) -> _SlotKind:
 class _Group:
     """Slots that are filled with the same sequence. Their values lie side by side in a row.
 
+    `openers` has the earliest slot of each measured qubit, with the number of that qubit's bit.
+
     Attributes:
         runs: For each slot, the number of the run of gates that it holds.
     """
 
-    def __init__(self, sequence: Sequence1q, slots: list[Slot], runs: list[int]) -> None:
+    def __init__(
+        self, sequence: Sequence1q, slots: list[Slot], runs: list[int], openers: Mapping[Slot, int]
+    ) -> None:
         self.sequence = sequence
         self.runs = np.array(runs, np.intp)
         self.enter = np.array([slot.enter for slot in slots], np.int32)
         self.leave = np.array([slot.leave for slot in slots], np.int32)
+        found = [(i, openers[slot]) for i, slot in enumerate(slots) if slot in openers]
+        self._openers, self._opened_bits = np.array(found, np.intp).reshape(-1, 2).T
 
     def renumber_runs(self) -> np.ndarray:
         """Number its distinct runs from 0, and return the numbers that they had."""
         used, self.runs = np.unique(self.runs, return_inverse=True)
         return used
 
-    def paulis(self, sites: Sites, drawn: np.ndarray) -> np.ndarray:
+    def paulis(self, sites: Sites, drawn: np.ndarray, flipped: np.ndarray | None) -> np.ndarray:
         """Return 4·(last Pauli) + (first Pauli) of each slot, shape (rows, slots)."""
         last = sites.look_up(sites.before, drawn, self.leave)
-        return 4 * last + sites.look_up(sites.after, drawn, self.enter)
+        paulis = 4 * last + sites.look_up(sites.after, drawn, self.enter)
+        if flipped is not None:  # An X joins the first Pauli.
+            paulis[:, self._openers] ^= flipped[:, self._opened_bits]
+        return paulis
 
 
 def _table_of_twirls(group: _Group, euler: np.ndarray) -> np.ndarray:
@@ -140,10 +149,12 @@ class Template:
             members[kind].append(slot)
             their_runs[kind].append(run)
 
+        earliest = {slot.qubit: slot for slot in reversed(slots)}
+        openers = {earliest[qubit]: bit for bit, qubit in enumerate(qubits) if qubit in earliest}
         basis = gates.euler_basis
         shorter = {_SlotKind.FLAT: basis.flat, _SlotKind.HALF: basis.half}
         groups = {
-            kind: _Group(shorter.get(kind, basis.general), members[kind], their_runs[kind])
+            kind: _Group(shorter.get(kind, basis.general), members[kind], their_runs[kind], openers)
             for kind in _SlotKind
         }
         fixed = (_SlotKind.FLAT, _SlotKind.HALF, _SlotKind.GENERAL)
@@ -164,7 +175,12 @@ class Template:
         self._endings = np.where(final, ENDINGS[:, None, None], np.eye(2))
 
     def values(
-        self, bindings: Bindings, sets: np.ndarray, endings: np.ndarray, drawn: np.ndarray
+        self,
+        bindings: Bindings,
+        sets: np.ndarray,
+        endings: np.ndarray,
+        drawn: np.ndarray,
+        flipped: np.ndarray | None = None,
     ) -> np.ndarray:
         """Return the parameter values, shape (rows, names).
 
@@ -173,22 +189,29 @@ class Template:
             sets: Shape (rows,): each row's parameter set.
             endings: Shape (rows, qubits): an index into `ENDINGS`.
             drawn: Shape (rows, draws) or wider: each row's twirl.
+            flipped: Shape (rows, qubits): where a qubit is to start in |1⟩.
         """
         result = np.empty((len(sets), len(self.built.names)))
         by_set = np.argsort(sets, kind="stable")
         step = max(1, _BATCH // len(self.built.names))
         for start in range(0, len(sets), step):
             rows = by_set[start : start + step]
-            parts = list(self._parts(bindings, sets[rows], endings[rows], drawn[rows]))
+            ones = None if flipped is None else flipped[rows]
+            parts = list(self._parts(bindings, sets[rows], endings[rows], drawn[rows], ones))
             result[rows] = np.hstack([part.reshape(len(rows), -1) for part in parts])
         return result
 
     def _parts(
-        self, bindings: Bindings, sets: np.ndarray, endings: np.ndarray, drawn: np.ndarray
+        self,
+        bindings: Bindings,
+        sets: np.ndarray,
+        endings: np.ndarray,
+        drawn: np.ndarray,
+        flipped: np.ndarray | None,
     ) -> Iterator[np.ndarray]:
         """Yield the columns of some rows, one group of slots after another."""
         for group, table in self._fixed:
-            yield table.take(16 * group.runs + group.paulis(self.sites, drawn), axis=0)
+            yield table.take(16 * group.runs + group.paulis(self.sites, drawn, flipped), axis=0)
         distinct, which = np.unique(sets, return_inverse=True)
         unbound = euler_angles(self._unbound_products.matrices(bindings, distinct))
         final = self._final_products.matrices(bindings, distinct)
@@ -198,7 +221,7 @@ class Template:
             (self._unbound, unbound[which][:, self._unbound.runs]),
             (self._final, final[endings[:, self._final_bits], which[:, None], slots]),
         ):
-            twirled = twirled_angles(euler, group.paulis(self.sites, drawn))
+            twirled = twirled_angles(euler, group.paulis(self.sites, drawn, flipped))
             yield _free_angles(group.sequence, twirled)
         yield np.zeros((len(sets), self.built.spare))
         for parameter in self.built.passed:

@@ -18,7 +18,7 @@ from qiskit.providers import BackendV2, JobTimeoutError
 from qiskit_ibm_runtime import RuntimeJobV2
 
 from ..analysis.fit import warn_if_unreliable
-from ..data import RunData
+from ..data import EXPECTATION, RunData
 from ..exceptions import ICZNEJobError
 from ..progress import progress_bar
 from ..results import analyze
@@ -257,7 +257,7 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
         try:
             self._wait(None)
         except Exception:
-            if run.run_data.blocks and not run.run_data.finished_rounds().blocks:
+            if run.run_data.blocks and not run.run_data.finished_rounds().shots([EXPECTATION]):
                 raise
         with run.lock:
             return run.run_data.finished_rounds()

@@ -19,17 +19,17 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import SamplerPub
-from qiskit_ibm_runtime import RuntimeJobV2
+from qiskit_ibm_runtime import IBMRuntimeError, RuntimeJobV2
 
 from ..arrays import derive_seed, group_by
 from ..data import Block, Plan, Rows, RunData
 from ..exceptions import ICZNEJobError, SimulatorTooSmall
 from ..planning.building import TemplateCache
-from ..planning.drawing import UNKNOWN, TwirlVariance, draw_rows, seed_of
+from ..planning.drawing import UNKNOWN, TwirlVariance, seed_of
 from ..planning.memory import Remember
 from ..planning.pub import Pub, restore_pub
 from ..results import analyze
-from ..stages import FirstRound, may_go_on, plan_next_round, prepare_round
+from ..stages import FirstRound, draw_again, may_go_on, plan_next_round, prepare_round, tuning_first
 from ..storage.format import PackedPubs, SavedRun, write_run
 from ..storage.reading import read_run
 from . import network
@@ -81,6 +81,7 @@ class Run(SavedRun):
     @classmethod
     def of(cls, first: FirstRound, mode: Mode, cache: TemplateCache) -> Run:
         """Return the run of a plan, with its first round prepared and nothing submitted yet."""
+        first = tuning_first(first, cache)
         run = cls(
             job_id=str(uuid.uuid4()),
             run_data=RunData(list(first.plans)),
@@ -251,13 +252,22 @@ class Run(SavedRun):
             plans = self.run_data.plans
             seeds = [seed_of(block, plans[block.template.pub]) for block in blocks]
             if sampler_job.pubs is None:  # Redraw. The salt avoids other jobs' twirls.
-                salt, pubs = 1 + sampler_job.blocks[0], self._pubs()
-                templates = self.cache.build((block.template for block in blocks), pubs, plans)
-                sampler_job.pubs = draw_rows(blocks, templates, pubs, plans, self._variance, salt)
+                salt = 1 + sampler_job.blocks[0]
+                sampler_job.pubs = draw_again(
+                    blocks, self._pubs(), plans, self.cache, self._variance, salt
+                )
                 seeds = [derive_seed(seed, salt) for seed in seeds]
-            self.context.copy().run(
-                sampler_job.submit, mode, seeds, self.options, dry_run=plans[0].dry_run
-            )
+            submit = partial(sampler_job.submit, dry_run=plans[0].dry_run)
+            try:
+                self.context.copy().run(submit, mode, seeds, self.options)
+            except IBMRuntimeError as error:
+                # Shots that the call has promised go on without a session that has been closed.
+                promised = blocks[0].round > 0 and not any(plan.adaptive for plan in plans)
+                if not (promised and mode.session and "closed" in str(error).lower()):
+                    raise
+                logger.info("The session is closed, so the run goes on in jobs of its own.")
+                self.mode, self.context = replace(mode, session=None, joins=False), Context()
+                self.context.copy().run(submit, self.mode, seeds, self.options)
 
     def collect(self, sampler_job: SamplerJob) -> None:
         """Wait for a sampler job and keep its samples, or note why it failed.

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
+from ..analysis.doubts import BROKEN, with_doubts
 from ..analysis.fit import (
     Fit,
     NoiseCurve,
@@ -29,13 +30,19 @@ from ..data import (
     MidCircuitErrors,
     Plan,
     Rows,
-    Share,
 )
 from ..options import ICZNEOptions
 from ..options.own import EXTRAPOLATES
 from ..passes.fold import count_folds, realised_factor
 from ..planning.costs import JobRules
-from ..planning.kinds import KINDS, Calibration, list_circuits, register
+from ..planning.kinds import (
+    KINDS,
+    Calibration,
+    calibrations_of,
+    check_array,
+    list_circuits,
+    register,
+)
 from ..planning.pub import Pub, check_limit, for_each_pub, plain_json
 from ..planning.shots import Proposal, check_spending, equal_twirls, plain_spending
 from ..readout_errors import choose_readout
@@ -149,7 +156,6 @@ class Method(ABC):
         check_limit(
             round(pub.steps * copies), "gates", "two-qubit gates in its folded circuits", options
         )
-        setups = {n: cast(Calibration, KINDS[n]).setup(pub, options) for n in self.calibrations}
         points = options.extrapolated_noise_factors
         named = options.runtime_options.get("resilience.zne.extrapolator")
         plan = Plan(
@@ -157,7 +163,7 @@ class Method(ABC):
             details={},
             form=pub.form,
             circuits=self.circuits,
-            calibrations={n: Share(s) for n, s in setups.items() if s is not None and pub.num_sets},
+            calibrations={},
             qubits=pub.qubits,
             noise_factors=factors,
             fold_errors=tuple(fold_error(pub, factor) for factor in factors),
@@ -178,7 +184,10 @@ class Method(ABC):
             set_of=pub.set_of,
             observable_of=pub.observable_of,
             mid_circuit=_mid_circuit_errors(pub) if self.least_factors > 1 else None,
+            arrays={BROKEN: pub.sensitivity.broken} if pub.broken.affects_terms else {},
         )
+        for number in self.calibrations if pub.num_sets else ():
+            plan = cast(Calibration, KINDS[number]).join(plan, pub, budget, options)
         self.check_can_fit(plan)
         return plan
 
@@ -217,6 +226,14 @@ class Method(ABC):
             *self.calibrations
         }:
             raise ValueError("The plan has circuits that its method does not run.")
+        if BROKEN in plan.arrays:
+            check_array(plan, BROKEN, len(plan.observables.terms))
+        for calibration in calibrations_of(plan):
+            calibration.check_saved(plan)
+
+    def correct(self, noisy: NoisyValues) -> NoisyValues:
+        """Apply the method's own calibrations to one parameter set's values, before the fit."""
+        return noisy
 
     def pool(self, sets: list[NoisyValues]) -> list[NoisyValues]:
         """Let sets of equal observables inform each other, through `NoisyValues.pooled`."""
@@ -227,11 +244,12 @@ class Method(ABC):
         """Return a parameter set's values at zero noise, from two or more noise factors."""
 
     def mitigate(self, noisy: NoisyValues) -> Fit:
-        """Return the `fit`, with the flags and the mid-circuit error that every method has."""
+        """Return the `fit`, with the flags and the wider bars that every method has."""
         folded = len(noisy.factors) > 1
         fit = self.fit(noisy) if folded else mean_of_factors(noisy)
         if noisy.event_losses is not None:
             fit = with_events(fit, noisy)
+        fit = with_doubts(fit, noisy)
         if noisy.plan.adaptive:
             fit = with_flags(fit, precision_not_reached=np.sqrt(fit.variances) > noisy.precisions)
         witness = self.noise_witness(noisy) if folded else None

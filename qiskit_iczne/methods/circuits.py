@@ -23,7 +23,7 @@ class ExpectationCircuit(CircuitKind):
         """Fold and twirl."""
         return twirl(fold(pub.circuit, plan.form, noise_factor, variant), plan)
 
-    def variants(self, pub: Pub, noise_factor: float) -> int:
+    def variants(self, pub: Pub, noise_factor: float, setup: tuple[int, ...] = ()) -> int:
         """Where whole layers are folded, vary which of them take the extra folds."""
         return (
             count_variants(pub.steps, count_folds(pub.steps, noise_factor))

@@ -138,6 +138,11 @@ class NoExtrapolation(_PaperMethod):
         """Return the factor 1 alone."""
         return (1.0,), []
 
+    def correct(self, noisy: NoisyValues) -> NoisyValues:
+        """Correct as the method that ran does, so that a refit gives its values before ZNE."""
+        ran = METHODS[noisy.plan.method]
+        return noisy if ran is self else ran.correct(noisy)
+
     def fit(self, noisy: NoisyValues) -> Fit:
         """Return the values at the lowest factor."""
         return at_lowest_factor(noisy)

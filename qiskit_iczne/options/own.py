@@ -106,6 +106,9 @@ class ICZNEOptions(_Options):
         twirl_neighbors: Twirl idle neighbours of each gate too, against crosstalk.
         readout: ``"m3"``, ``"tensored"`` or ``"none"``. ``"auto"`` is M3 up to 6 qubits if
             mthree is installed, and otherwise the tensored inverse.
+        extra_calibrations: Let the default method measure the errors that folding does not repeat:
+            those of state preparation, and the angles of rzz. That adds at most a third to the
+            shots, and less where the observables depend little on them.
         default_precision: Sets the shots, N = 1/precision², unless the PUB or ``run`` gives one.
         default_shots: N itself, in place of `default_precision`. The paper's methods take N shots
             for each factor and circuit, and the default method 3N in all for each basis. If
@@ -143,6 +146,7 @@ class ICZNEOptions(_Options):
     twirl: bool = True
     twirl_neighbors: bool = True
     readout: Readout = "auto"
+    extra_calibrations: bool = True
     default_precision: Positive = 1 / 64
     default_shots: Count | None = None
     total_shots: Count | None = None

@@ -103,8 +103,9 @@ def template_keys(
     keys = []
     for index, own in rows.items():
         for number, factor in {entry.circuit[:2] for entry in own}:
-            kind = KINDS[number]
-            variants = kind.variants(pubs[index], kind.factors(plans[index].noise_factors)[factor])
+            kind, plan = KINDS[number], plans[index]
+            setup = plan.calibrations.get(number, Share()).setup
+            variants = kind.variants(pubs[index], kind.factors(plan.noise_factors)[factor], setup)
             keys += [TemplateKey(index, number, factor, variant) for variant in range(variants)]
     return keys
 

@@ -84,7 +84,7 @@ def draw_rows(
         own = [blocks[i] for i in members[key]]
         sets = np.concatenate([block.sets for block in own])
         bases = np.concatenate([block.bases for block in own])
-        endings = kind.endings(plan, sets, bases)
+        endings, flipped = kind.endings(plan, sets, bases), kind.starts(plan, sets, bases)
         if key.kind in plan.calibrations:  # It is the same for every parameter set.
             sets = np.zeros_like(sets)
         if (lender := kind.twirls_from(plan)) is not None:
@@ -105,7 +105,7 @@ def draw_rows(
                 )
         if any(KINDS[other].twirls_from(plan) == key.kind for other in plan.circuits):
             lent[key] = sets, drawn
-        values = template.values(pubs[key.pub].bindings, sets, endings, drawn)
+        values = template.values(pubs[key.pub].bindings, sets, endings, drawn, flipped)
         edges = np.cumsum([len(block.sets) for block in own])[:-1]
         for i, part in zip(members[key], np.split(values, edges), strict=True):
             bound = BindingsArray({template.built.names: part}, shape=len(part))

@@ -78,7 +78,7 @@ class _Dealer:
         self._sets, self._kinds, self._factors, self._bases, self._counts = table.T
         on_top = [number for number in plan.calibrations if is_calibration(number, in_budget=False)]
         self._on_top = np.isin(self._kinds, on_top)
-        self._variants = np.ones(len(table), int)
+        self._variants: dict[tuple[int, int], int] = {}
         self._row_loads = np.empty((len(table), len(Load._fields)))
         #: The load of one row, and of the circuit itself, by kind and factor.
         self._loads: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
@@ -89,7 +89,7 @@ class _Dealer:
             row = _row_load(variants, self._counts[where].sum(), pub, plan, rules)
             circuit = np.array(Load(0, 0, 0, max(map(rules.circuit_bytes, variants))))
             self._loads[kind, factor] = row, circuit
-            self._variants[where], self._row_loads[where] = len(variants), row
+            self._variants[kind, factor], self._row_loads[where] = len(variants), row
             self._all_circuits += len(variants) * circuit
             self._instructions += sum(len(template.built.circuit.data) for template in variants)
 
@@ -105,9 +105,12 @@ class _Dealer:
         rank = np.arange(len(entry)) - (np.cumsum(self._counts) - self._counts)[entry]
         cycles = self._cycle_of_rows(entry, rank, chunks, each)
         sets, bases = self._sets[entry] + rank * self._on_top[entry], self._bases[entry]
-        labels = cycles, self._kinds[entry], self._factors[entry], rank % self._variants[entry]
+        kinds, factors, variants = self._kinds[entry], self._factors[entry], np.zeros_like(rank)
+        for (kind, factor), where in group_by(kinds, factors):
+            number = self._variants[kind, factor]
+            variants[where] = KINDS[kind].variant_of(rank[where], bases[where], number)
         dealt = defaultdict(list)
-        for (cycle, *key), where in group_by(*labels):
+        for (cycle, *key), where in group_by(cycles, kinds, factors, variants):
             template = TemplateKey(self._index, *key)
             dealt[cycle].append(Block(template, 0, 0, cycle, sets[where], bases[where]))
         # Every other cycle runs backwards, which cancels a steady drift between the factors.

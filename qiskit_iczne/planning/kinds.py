@@ -9,6 +9,7 @@ from __future__ import annotations
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any, ClassVar
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from ..circuits.flat import FlatCircuit
 from ..circuits.twirling import Sites, TwirledCircuit, without_twirls
-from ..data import Budget, CircuitForm, CircuitKey, Plan, Samples
+from ..data import Budget, CircuitForm, CircuitKey, Plan, Samples, Share
 from ..observables import Observables, Z, axes_of, axes_of_bases
 from ..options import ICZNEOptions
 from ..passes.fold import FoldGates
@@ -51,10 +52,13 @@ class CircuitKind(ABC):
         number: Tells it from all other kinds, for good. The package uses those below 100.
         returns_to_zero: Whether the circuit gives all zeros without noise, so that its flipped bits
             can show a burst.
+        fewest_rows: The rows that each of its circuits gets at least, if the budget has plenty.
+            Two rows show how much the twirls scatter.
     """
 
     number: ClassVar[int]
     returns_to_zero: ClassVar[bool] = False
+    fewest_rows: ClassVar[int] = 2
 
     def __init_subclass__(cls) -> None:
         if "number" in vars(cls):
@@ -87,9 +91,17 @@ class CircuitKind(ABC):
         """
         return axes_of_bases(*self.terms(plan.observables))[bases]
 
-    def variants(self, pub: Pub, noise_factor: float) -> int:
-        """Return how many templates share the rows of a noise factor."""
+    def starts(self, plan: Plan, sets: np.ndarray, bases: np.ndarray) -> np.ndarray | None:
+        """Return which qubits each row starts in |1⟩, shape (rows, qubits), or None if none."""
+        return None
+
+    def variants(self, pub: Pub, noise_factor: float, setup: tuple[int, ...] = ()) -> int:
+        """Return how many templates share a noise factor's rows. `setup` is a calibration's."""
         return 1
+
+    def variant_of(self, ranks: np.ndarray, bases: np.ndarray, variants: int) -> np.ndarray:
+        """Return the variant of rows with these ranks among their circuit's. They take turns."""
+        return ranks % variants
 
     def count_steps(self, pub: Pub, plan: Plan, noise_factor: float) -> float:
         """Estimate the circuit's steps without building it, so that limits are checked first."""
@@ -123,13 +135,25 @@ class Calibration(CircuitKind):
         in_budget: False if its `rows` come on top of the PUB's shots. True if the parameter sets
             pay for it out of their own shots, as they do for the skeleton. The method must then
             give it a setup and a claim on those shots, and can have only one such calibration.
+        enough_to_reuse: An earlier call's rows are reused if they are at least this share of the
+            rows that a PUB asks for. Below 1 it suits a calibration whose size follows the circuit.
     """
 
     in_budget: ClassVar[bool] = False
+    enough_to_reuse: ClassVar[float] = 1.0
 
     def setup(self, pub: Pub, options: ICZNEOptions) -> tuple[int, ...] | None:
         """Return the `Share.setup` for a PUB, or None if the PUB does not need the calibration."""
         return ()
+
+    def join(self, plan: Plan, pub: Pub, budget: Budget, options: ICZNEOptions) -> Plan:
+        """Return the plan with its part in the calibration, and with any `Plan.arrays` for it."""
+        if (setup := self.setup(pub, options)) is None:
+            return plan
+        return replace(plan, calibrations=plan.calibrations | {self.number: Share(setup)})
+
+    def check_saved(self, plan: Plan) -> None:
+        """Raise `ValueError` or `KeyError` if the setup or the arrays in a file are impossible."""
 
     def sharing_key(self, pub: Pub, plan: Plan) -> Hashable:
         """Return a key that is equal for PUBs which can share it, given the same qubits."""
@@ -181,6 +205,12 @@ def calibrations_of(plan: Plan) -> list[Calibration]:
     """Return the calibrations that a plan uses, by rising number."""
     kinds = (KINDS[number] for number in sorted(plan.calibrations))
     return [kind for kind in kinds if isinstance(kind, Calibration)]
+
+
+def check_array(plan: Plan, name: str, *shape: int) -> None:
+    """Raise `ValueError` or `KeyError` unless one of `Plan.arrays` is finite and has this shape."""
+    if plan.arrays[name].shape != shape or not np.isfinite(plan.arrays[name]).all():
+        raise ValueError(f"The array {name} does not fit the plan.")
 
 
 def is_calibration(number: int, *, in_budget: bool | None = None) -> bool:

@@ -20,6 +20,8 @@ from ..arrays import group_by
 from ..circuits.flat import FlatCircuit
 from ..circuits.operations import Kind, Op, foldable, is_event, qubits_in_use, wires_of
 from ..circuits.parameters import Bindings
+from ..circuits.prediction import ReportedNoise
+from ..circuits.sensitivity import Broken, Sensitivity, find_broken, predict_sensitivity
 from ..data import CircuitForm, Plan
 from ..exceptions import CircuitError
 from ..observables import Observables, basis_shares, read_observables
@@ -215,6 +217,29 @@ class Pub:
             reach |= dict.fromkeys(wires, reduce(or_, (reach.get(wire, 0) for wire in wires)))
         bits = [[reach[qubit] >> bit & 1 for bit in range(len(qubits))] for qubit in qubits]
         return np.array(bits, bool).reshape(len(qubits), len(qubits))
+
+    @cached_property
+    def noise(self) -> ReportedNoise:
+        """The errors that the device reports."""
+        return ReportedNoise(self.circuit.gates, max(self.qubits, default=0) + 1)
+
+    @cached_property
+    def broken(self) -> Broken:
+        """The broken gates and qubits in the observables' light cone."""
+        measured = np.array(self.qubits, int)[self.observables.terms.any(axis=0)]
+        return find_broken(self.circuit, measured.tolist(), self.noise)
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        """How each term depends on the errors that folding does not repeat."""
+        return predict_sensitivity(
+            self.circuit,
+            self.observables.terms,
+            self.qubits,
+            self.noise,
+            self.bindings,
+            self.broken,
+        )
 
     @cached_property
     def digest(self) -> bytes:

@@ -132,10 +132,7 @@ def _sufficient(
             )
             if kept:
                 needed = sum(_rows_of(calibration, [proposal], None).values())
-                # A claim on the budget varies a little from circuit to circuit.
-                if needed > np.count_nonzero(kept.rows.cycles == 0) * (
-                    2 if calibration.in_budget else 1
-                ):
+                if np.count_nonzero(kept.rows.cycles == 0) < calibration.enough_to_reuse * needed:
                     del usable[place_of(plan)]
     return usable
 

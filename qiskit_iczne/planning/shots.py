@@ -15,7 +15,7 @@ import numpy as np
 
 from ..data import Budget, CircuitKey, Plan, Rows
 from ..options import ICZNEOptions
-from .kinds import is_calibration, list_circuits
+from .kinds import KINDS, is_calibration, list_circuits
 from .pub import Pub
 
 #: Gives each circuit's claim on the rows of a parameter set, which is a relative weight. The
@@ -143,8 +143,9 @@ def apportion(total: int, weights: np.ndarray, least: np.ndarray | int) -> np.nd
 def _whole_rows(
     total: int, claims: Mapping[CircuitKey, float], plenty: bool
 ) -> dict[CircuitKey, int]:
-    """Split `total` rows by the claims. Each circuit gets one, or two if there are `plenty`."""
-    least = min(2 if plenty else 1, total // len(claims))
+    """Split `total` rows by the claims. Each circuit gets one, and more if there are `plenty`."""
+    fewest = np.array([KINDS[circuit.kind].fewest_rows if plenty else 1 for circuit in claims])
+    least = np.minimum(fewest, total // len(claims))
     rows = apportion(total, np.array(list(claims.values())), least)
     return dict(zip(claims, rows.tolist(), strict=True))
 
@@ -163,7 +164,7 @@ def set_rows(proposal: Proposal, paid: Mapping[int, int], sharing: int) -> list[
         own = {
             circuit: claim for circuit, claim in claims.items() if not is_calibration(circuit.kind)
         }
-        plenty = total >= _PLENTY * len(claims)
+        plenty = total >= _PLENTY * sum(KINDS[circuit.kind].fewest_rows > 1 for circuit in claims)
         split = {less: _whole_rows(total - less, own, plenty) for less in {paid[n] for n in sets}}
         rows += [Rows(n, *entry) for n in sets for entry in split[paid[n]].items() if entry[1]]
     return rows

@@ -26,7 +26,17 @@ BLOCK_COLUMNS = ("pub", "round", "batch", "cycle", "kind", "factor", "variant", 
 #: The columns of the table of rows that a PUB recalled from earlier calls.
 RECALLED_COLUMNS = ("cycles", "kinds", "factors", "sets", "bases")
 #: The fields of a `Plan` that are saved as arrays. The others are its settings in the manifest.
-ARRAY_FIELDS = ("observables", "light_cones", "set_of", "observable_of", "mid_circuit", "recalled")
+ARRAY_FIELDS = (
+    "observables",
+    "light_cones",
+    "set_of",
+    "observable_of",
+    "mid_circuit",
+    "arrays",
+    "recalled",
+)
+#: Stands before the name of each of `Plan.arrays`.
+ARRAY_PREFIX = "array_"
 #: Checks and converts those settings.
 Settings = create_model(  # type: ignore[call-overload]
     "Settings",
@@ -164,6 +174,7 @@ def _plan_members(plan: Plan) -> dict[str, np.ndarray]:
     matrix = plan.observables.coefficients.tocoo()
     mid_circuit = {} if plan.mid_circuit is None else vars(plan.mid_circuit)
     optional = {f"exposure_{name}": array.astype("<f8") for name, array in mid_circuit.items()}
+    optional |= {ARRAY_PREFIX + name: array.astype("<f8") for name, array in plan.arrays.items()}
     if (rows := plan.recalled) is not None:
         table = np.column_stack([getattr(rows, name) for name in RECALLED_COLUMNS])
         optional |= {"recalled_rows": table.astype("<i8"), "recalled_bits": rows.bits}

@@ -23,9 +23,11 @@ from ..methods.base import METHODS
 from ..observables import Observables
 from ..options import ICZNEOptions
 from ..planning.kinds import KINDS
+from ..planning.tuning import check_held_rows
 from ..results import primitive_result
 from .archive import MANIFEST, Members
 from .format import (
+    ARRAY_PREFIX,
     BLOCK_COLUMNS,
     FORMAT,
     RECALLED_COLUMNS,
@@ -118,6 +120,11 @@ def _read_plan(members: Members, settings: dict[str, Any], index: int) -> Plan:
             prefix + "observable_of", 0, len(observables.constants), set_of.shape
         ),
         mid_circuit=_read_mid_circuit_errors(members, prefix, observables.terms.shape),
+        arrays={
+            name.removeprefix(ARRAY_PREFIX): members.array(prefix + name, "<f8")
+            for name in members.arrays_in(prefix)
+            if name.startswith(ARRAY_PREFIX)
+        },
     )
     _check_plan(members, plan, index)
     return replace(plan, recalled=_read_recalled(members, prefix, plan))
@@ -138,6 +145,7 @@ def _check_plan(members: Members, plan: Plan, index: int) -> None:
         raise contradiction
     try:
         METHODS[plan.method].check_saved(plan)
+        check_held_rows(plan)
     except (KeyError, TypeError, ValueError) as error:
         raise contradiction from error
 

@@ -117,7 +117,7 @@ def test_templates_are_shared_and_a_changed_circuit_is_noticed():
     circuit.rz(Parameter("a"), 0)
     estimator = ICZNEEstimator(Spy())
     first = estimator.prepare([(circuit, ["ZZ", "XX", "YY"], np.ones((5, 1, 1)))])
-    assert len(circuits_of(first)) == 11
+    assert len(circuits_of(first)) == 15
     assert circuits_of(estimator.prepare([(circuit.copy(), "XX", [0.3])])) == circuits_of(first)
     for change in (
         lambda: circuit.rz(0.1, 1),

@@ -65,7 +65,9 @@ def test_a_job_is_not_shared_at_the_price_of_a_huge_payload():
 )
 def test_only_a_sampler_that_runs_row_by_row_gets_a_circuit_twice(backend, limits, room_for_turns):
     def repeats(mode, **options):
-        experiment = ICZNEEstimator(mode, {"limits": limits, **options}).prepare([BELL_PUB])
+        experiment = ICZNEEstimator(
+            mode, {"limits": limits, "extra_calibrations": False, **options}
+        ).prepare([BELL_PUB])
         jobs = [[id(experiment.sampler_pubs[i].circuit) for i in b] for b in experiment.batches]
         assert len(jobs) > 1 if limits else len(jobs) == 1
         return any(len(set(job)) < len(job) for job in jobs)

@@ -65,7 +65,8 @@ def test_a_pass_manager_builds_the_estimators_circuits(case, method):
     circuit, target, width = CASES[case]
     values = np.linspace(0.3, 0.9, circuit.num_parameters)
     observable = ("Z" * width).rjust(circuit.num_qubits, "I")
-    estimator = ICZNEEstimator(Spy(), {"method": method, "noise_factors": (1, 3, 5)}, target=target)
+    options = {"method": method, "noise_factors": (1, 3, 5), "extra_calibrations": False}
+    estimator = ICZNEEstimator(Spy(), options, target=target)
     ran = by_template(estimator.prepare([(circuit, observable, values)]))
     for kind in ("expectation", "inverted"):
         for factor in (1, 3, 5):

@@ -30,7 +30,7 @@ def test_circuits_are_interleaved_in_one_job():
 
 
 def test_pubs_on_the_same_qubits_share_one_calibration():
-    experiment = ICZNEEstimator(Spy()).prepare(
+    experiment = ICZNEEstimator(Spy(), {"extra_calibrations": False}).prepare(
         [(chain(1), "ZZ"), (chain(2), "XX"), (chain(2, 3), "ZZZ")]
     )
     assert experiment.calibration_shots == 2 * 4096

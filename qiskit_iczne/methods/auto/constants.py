@@ -203,11 +203,13 @@ MIN_PILOT_SHOTS = 3000
 DEFAULT_CAP = 100
 #: A round aims at this share of the variance that was asked for, so that it is likely the last.
 AIM = 0.9
+#: However large the doubts are, the fit's variance need not go below this share of that variance.
+LEAST_AIM = 0.4
 #: The least and the most by which a round multiplies a parameter set's shots.
 MIN_GROWTH, MAX_GROWTH = 1.1, 6.0
 #: A set stops early if it would need this multiple of its cap, even at the slowest likely decay.
 HOPELESS = 2.0
-#: The readout calibration grows until it has at most this share of the variance that was asked for.
+#: The calibrations grow until they have at most this share of the variance that was asked for.
 CALIBRATION_SHARE = 0.1
 #: New factors mean new circuits, so they must save this share of the shots.
 WORTH_A_CHANGE = 0.15

@@ -23,6 +23,7 @@ from .allocation import Allocation, TypicalTerm, allocate, claims_without_foldin
 from .budget import has_room_for_skeleton
 from .echo import ECHO, CircuitProfile
 from .posterior import pools_sets
+from .unfolded import FLIPPED, flipped_claims, needs_flipped_starts
 
 
 def first_round(
@@ -41,7 +42,7 @@ def first_round(
         inverted = () if pub.circuit.dynamic else (INVERTED,)
         plan = replace(make_plan(asked), circuits=(EXPECTATION, *inverted), paired=False)
         return Proposal(pub, plan, budget, partial(claims_without_folding, plan))
-    noise = ReportedNoise(pub.circuit.gates, pub.qubits[-1] + 1)
+    noise = pub.noise
     rates, profile = _predict(pub, noise)
     shots = max(budget.rows.values()) * budget.shots_per_twirl
     with_skeleton = has_room_for_skeleton(pub, asked, options)
@@ -62,6 +63,7 @@ def first_round(
     best = next(each for each in allocations if each.variance <= enough)
 
     plan = make_plan(best.factors)
+    circuits += [FLIPPED] * needs_flipped_starts(pub, plan, budget)
     skeleton = {SKELETON: Share(_skeleton_window(pub, noise, best))} if with_skeleton else {}
     plan = replace(
         plan,
@@ -107,7 +109,8 @@ def _claims(
         term, shot_variance=len(bases), skeleton_information=information, sharing=sharing
     )
     shots = budget.rows[len(bases)] * budget.shots_per_twirl
-    return shots_of_circuits(_allocate(term, plan.noise_factors, shots), plan, bases)
+    claims = shots_of_circuits(_allocate(term, plan.noise_factors, shots), plan, bases)
+    return claims | (flipped_claims(bases, shots) if plan.runs(FLIPPED) else {})
 
 
 def _predict(pub: Pub, noise: ReportedNoise) -> tuple[np.ndarray, CircuitProfile]:

@@ -9,6 +9,8 @@ import numpy as np
 from ...analysis.fit import Fit, NoiseCurve
 from ...analysis.samples import PubSamples
 from ...analysis.values import ErrorLayout, NoisyValues, ValuesByFactor
+from ...calibration.angles import ANGLES
+from ...calibration.preparation import PREPARATION
 from ...calibration.readout import READOUT
 from ...calibration.skeleton import SKELETON
 from ...data import EXPECTATION, INVERTED, Budget, CircuitForm, Plan, Rows, Share
@@ -24,14 +26,15 @@ from .first_round import first_round
 from .levels import noise_levels
 from .posterior import DecayFit, fit_default, pool_sets
 from .rounds import further_round
+from .unfolded import FLIPPED, correct_unrepeated_errors
 
 
 class DefaultMethod(Method):
     """Folds whole layers, measures the noise with a skeleton and an echo, and fits a decay."""
 
     name = "auto"
-    circuits = (EXPECTATION, INVERTED, ECHO)
-    calibrations = (READOUT, SKELETON)
+    circuits = (EXPECTATION, INVERTED, ECHO, FLIPPED)
+    calibrations = (READOUT, SKELETON, ANGLES, PREPARATION)
     title = "IC-ZNE"
     axis_label = "measured noise (circuit as given = 1)"
 
@@ -85,6 +88,10 @@ class DefaultMethod(Method):
             and 0 <= start < stop <= profile.depth < 2**31
         ):
             raise ValueError("The profile of the circuit is impossible.")
+
+    def correct(self, noisy: NoisyValues) -> NoisyValues:
+        """Take the preparation error out, and note what is left of the errors of angles."""
+        return correct_unrepeated_errors(noisy)
 
     def pool(self, sets: list[NoisyValues]) -> list[NoisyValues]:
         """Let the sets of a long sweep inform each other's decay."""

@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...analysis.doubts import doubt_variances
 from ...analysis.fit import mean_of_factors
 from ...analysis.samples import PubSamples
 from ...analysis.values import NoisyValues
 from ...arrays import group_by
+from ...calibration.preparation import PREPARATION, most_preparation_share
 from ...calibration.readout import READOUT
 from ...calibration.skeleton import SKELETON
 from ...data import EXPECTATION, CircuitKey, Plan, Rows
@@ -31,6 +33,7 @@ from .allocation import (
 from .echo import ECHO, profile_of
 from .first_round import candidate_factors, fold_errors
 from .posterior import DecayFit, pool_sets
+from .unfolded import correct_unrepeated_errors
 
 #: The totals that a forecast tries, as multiples of the shots so far.
 _GROWTHS = np.geomspace(constants.MIN_GROWTH, 1e5, 60)
@@ -57,7 +60,7 @@ class _Progress:
         shots: The shots of each circuit.
         bases: The share of the shots that each basis should have.
         variance: The part of the observable's variance that the set's own shots can lower.
-        calibration_variance: The part that comes from the readout calibration.
+        calibration_variance: The part that comes from the readout and preparation calibrations.
         term: The observable, taken as one term with a coefficient of 1.
         rate_deviation: The standard error of that term's ln k.
     """
@@ -90,7 +93,7 @@ def further_round(
     before, cap = samples.plan, samples.plan.shot_cap or 0
     sets = {
         each.number: _assess(each.noisy, samples, each.number, unreadable(each.noisy))
-        for each in samples.sets(pool_sets)
+        for each in samples.sets(correct_unrepeated_errors, pool_sets)
     }
     short = {number: state for number, state in sets.items() if state.short}
     if not short:
@@ -124,13 +127,26 @@ def further_round(
     if not rows:
         return stopped, []
     excess = max(short[number].calibration_variance for number in allocations)
-    return plan, rows + _more_readout_rows(samples, excess, cap)
+    growth = min(excess / constants.CALIBRATION_SHARE, constants.MAX_GROWTH)
+    spent = sum(map(samples.spent, sets)) // plan.shots_per_twirl + sum(r.number for r in rows)
+    rows += _more_readout_rows(samples, growth, cap)
+    return plan, rows + _more_preparation_rows(samples, growth, spent)
 
 
-def _more_readout_rows(samples: PubSamples, variance: float, cap: int) -> list[Rows]:
-    """Return the rows that bring the readout calibration's `variance` down to its share."""
+def _more_preparation_rows(samples: PubSamples, growth: float, spent: int) -> list[Rows]:
+    """Return the rows that multiply that calibration's by `growth`, within its share of `spent`."""
+    if not samples.plan.runs(PREPARATION):
+        return []
+    have = samples.calibration_rows(PREPARATION)[1]
+    more = min(growth, most_preparation_share(samples.plan) * spent / len(have)) - 1
+    circuits = group_by(have.kinds, have.factors, have.bases)
+    rows = [Rows(0, CircuitKey(*key), int(more * len(where))) for key, where in circuits]
+    return [entry for entry in rows if entry.number > 0]
+
+
+def _more_readout_rows(samples: PubSamples, growth: float, cap: int) -> list[Rows]:
+    """Return the rows that multiply that calibration's by `growth`, within the `cap` on shots."""
     have = len(samples.calibration_rows(READOUT)[1]) if samples.plan.runs(READOUT) else 0
-    growth = min(variance / constants.CALIBRATION_SHARE, constants.MAX_GROWTH)
     pairs = round((min(have * growth, cap / samples.plan.shots_per_twirl) - have) / 2)
     return [Rows(have, CircuitKey(READOUT, 0, 0), 2 * pairs)] * (pairs > 0)
 
@@ -186,7 +202,10 @@ def _assess(
     plan, shots = samples.plan, samples.shots(number)
     fit = DecayFit(noisy) if len(noisy.factors) > 1 else None
     variances = (fit.at(0.0) if fit else mean_of_factors(noisy)).variances
-    shortfall = variances / noisy.precisions**2 * ~unreadable
+    # The fit must leave room for the doubts, unless they alone are near the precision.
+    doubts = sum(variance for _, variance in doubt_variances(noisy))
+    aims = np.maximum(noisy.precisions**2 - doubts, constants.LEAST_AIM * noisy.precisions**2)
+    shortfall = variances / aims * ~unreadable
     worst = int(shortfall.argmax())
 
     deviations = _shot_deviations(noisy)
@@ -208,7 +227,7 @@ def _assess(
     errors = fit.errors(fit.noiseless) if fit else noisy.errors[0]
     calibration = float(noisy.layout.calibration_variance(errors)[worst])
     own = max(variances[worst] - calibration, 0.01 * variances[worst])
-    unit = noisy.precisions[worst] ** 2
+    unit = aims[worst]
     return _Progress(
         shortfall[worst] > 1, shots, bases, own / unit, calibration / unit, term, rate_deviation
     )

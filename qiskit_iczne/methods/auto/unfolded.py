@@ -1,0 +1,199 @@
+"""The default method's answer to the errors that folding does not repeat.
+
+A qubit that starts in |1⟩ with the chance p scales a term by 1 - 2pw, where w is the term's *start
+weight* on that qubit. The readout correction has already divided the term by 1 - 2pe, where e is
+its weight at the end. So the term is multiplied by (1 - 2pe) / (1 - 2pw) for each qubit.
+
+In a Clifford circuit w is exact. In any other it is a prediction, so a few rows run with qubits
+flipped at the start, and measure what the prediction misses.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...analysis.values import Doubt, NoisyValues
+from ...calibration.angles import ANGLES, RANGES, SENSITIVITIES, TYPICAL_OVERTURN, errors_left
+from ...calibration.preparation import PREPARATION, START_WEIGHTS, TYPICAL_WRONG_START, end_weights
+from ...calibration.readout import READOUT
+from ...circuits.twirling import TwirledCircuit
+from ...data import EXPECTATION, Budget, CircuitKey, Plan
+from ...observables import Observables, is_projector
+from ...planning.kinds import KINDS, CircuitKind
+from ...planning.pub import Pub
+from .echo import rate_prior
+
+FLIPPED = 7
+#: The qubits are flipped in this number of groups, one group in each row.
+_GROUPS = 6
+#: The flipped circuits run if they take at most this share of a parameter set's rows.
+_MOST_ROWS = 0.06
+#: The share of the shots that they claim. Their result is multiplied by p, so few shots will do.
+_SHARE = 0.012
+#: How far a term's slope in p may be from its prediction, for a qubit whose start weight is ½.
+_SLOPE_DOUBT = 0.4
+#: No predicted weight counts as surer than this, on a scale where one of ½ has 1.
+_LEAST_UNSURE = 0.1
+#: A term moves by at most the angle by which its paths are turned, and mostly by a fifth of it.
+#: The bar has this share, so that the worst case is two bars.
+_TURN_TO_VALUE = 0.5
+
+
+def _groups(width: int) -> np.ndarray:
+    """Return the qubits of each group, shape (groups, qubits). Under six qubits, groups repeat."""
+    count = min(width, _GROUPS)
+    return (np.arange(width) % count == np.arange(_GROUPS)[:, None] % count).astype(np.uint8)
+
+
+class FlippedStart(CircuitKind):
+    """The circuit at factor 1, with one group of qubits starting in |1⟩.
+
+    A row's basis is its measurement basis times the number of groups, plus its group.
+    """
+
+    number = FLIPPED
+    fewest_rows = 1
+
+    def build(self, pub: Pub, plan: Plan, noise_factor: float, variant: int) -> TwirledCircuit:
+        """Return the expectation circuit."""
+        return KINDS[EXPECTATION].build(pub, plan, noise_factor, variant)
+
+    def factors(self, noise_factors: Sequence[float]) -> dict[int, float]:
+        """Return the factor 1 alone."""
+        return {0: 1.0}
+
+    def bases(self, needed: Sequence[int]) -> Sequence[int]:
+        """Return each basis with each group."""
+        return [_GROUPS * basis + group for basis in needed for group in range(_GROUPS)]
+
+    def terms(self, observables: Observables) -> tuple[np.ndarray, np.ndarray]:
+        """Return each term once for each group."""
+        bases = _GROUPS * observables.bases[:, None] + np.arange(_GROUPS)
+        return np.repeat(observables.terms, _GROUPS, axis=0), bases.ravel()
+
+    def starts(self, plan: Plan, sets: np.ndarray, bases: np.ndarray) -> np.ndarray:
+        """Flip each row's group."""
+        return _groups(len(plan.qubits))[bases % _GROUPS]
+
+    def is_essential(self, plan: Plan) -> bool:
+        """A burst in these rows changes only a small correction."""
+        return False
+
+
+def needs_flipped_starts(pub: Pub, plan: Plan, budget: Budget) -> bool:
+    """Tell whether the start weights are only a prediction, and the budget has room to check it."""
+    if not plan.runs(PREPARATION) or pub.circuit.dynamic:
+        return False
+    exact = pub.sensitivity.clifford and pub.observables.is_pauli.all()
+    return not exact and all(_GROUPS * n <= _MOST_ROWS * rows for n, rows in budget.rows.items())
+
+
+def flipped_claims(bases: Mapping[int, float], shots: int) -> dict[CircuitKey, float]:
+    """Return the claims of the flipped circuits on a parameter set's `shots`."""
+    return {
+        CircuitKey(FLIPPED, 0, basis): _SHARE * shots * bases[basis // _GROUPS] / _GROUPS
+        for basis in KINDS[FLIPPED].bases(list(bases))
+    }
+
+
+def correct_unrepeated_errors(noisy: NoisyValues) -> NoisyValues:
+    """Return the values without their preparation error, and with the doubt about the angles."""
+    plan, doubts = noisy.plan, []
+    if START_WEIGHTS in plan.arrays and plan.readout != "none":
+        weights = plan.arrays[START_WEIGHTS][noisy.term_numbers]
+        if PREPARATION in noisy.estimates:
+            doubts.append(_doubt_of_weights(noisy, weights))
+            noisy = _without_preparation_error(noisy, weights)
+        else:  # It could not be measured, so the bar allows for a typical one.
+            excess = (weights - end_weights(noisy.observables.terms)).sum(axis=1)
+            doubts.append(Doubt(np.abs(2 * TYPICAL_WRONG_START * excess * noisy.terms.values[0])))
+    if SENSITIVITIES in plan.arrays:
+        doubts += _angle_doubts(noisy)
+    return replace(noisy, doubts=(*noisy.doubts, *doubts))
+
+
+def _doubt_of_weights(noisy: NoisyValues, weights: np.ndarray) -> Doubt:
+    """Return the error that predicted start weights leave, as far as no flipped start checks them.
+
+    A flipped start checks a qubit fully only if the qubit is alone in its group.
+    """
+    p = noisy.estimates[PREPARATION].values
+    # A weight of 0 or 1 from a few paths may be chance, unless the term has only one path.
+    predicted = noisy.cones & ~rate_prior(noisy, 0.0).single[:, None]
+    unsure = np.maximum(4 * weights * (1 - weights), _LEAST_UNSURE * predicted)
+    unchecked = max(1 - _GROUPS / noisy.width, 0) if noisy.plan.runs(FLIPPED) else 1
+    return Doubt(_SLOPE_DOUBT * np.sqrt(unchecked * unsure @ p**2))
+
+
+def _without_preparation_error(noisy: NoisyValues, weights: np.ndarray) -> NoisyValues:
+    """Return the values corrected for p, with the error of p among their deviations."""
+    terms, mixed, chances = (
+        noisy.terms,
+        noisy.observables.mixed_values,
+        noisy.estimates[PREPARATION],
+    )
+    p, ends = np.clip(chances.values, -0.25, 0.25), end_weights(noisy.observables.terms)
+    gain = ((1 - 2 * p * ends) / (1 - 2 * p * weights)).prod(axis=1)
+    signal, errors = (terms.values - mixed) * gain, terms.errors * gain[:, None]
+    slopes = 2 * signal[..., None] * (weights - ends)  # d(value)/dp, shape (factors, terms, qubits)
+    if not noisy.observables.is_pauli.all():
+        at_end = _missed_end_slopes(noisy) * gain[:, None]
+        signal, slopes = signal + at_end @ p, slopes + at_end
+    if noisy.plan.runs(FLIPPED):
+        # What the prediction misses was measured at factor 1, and decays as the term does.
+        decay = np.exp(-np.outer(noisy.factors - 1, rate_prior(noisy, 0.0).rate)) * gain
+        missed, missed_errors = _missed_slopes(noisy, weights, p)
+        signal, errors = signal - decay * (missed @ p), errors - decay[..., None] * missed_errors
+        slopes -= decay[..., None] * missed
+    values = replace(terms, values=signal + mixed, errors=errors)
+    readings = noisy.readings.corrected(EXPECTATION, values, slopes @ chances.deviations)
+    return replace(noisy, readings=readings)
+
+
+def _missed_end_slopes(noisy: NoisyValues) -> np.ndarray:
+    """Return what the end weights miss of taking p out of the readout correction, for each p.
+
+    A flipped bit changes the sign of a Pauli, but turns a projector into another one. The true
+    slope follows from how the term moves with the calibrated readout errors. The result has the
+    shape (factors, terms, qubits).
+    """
+    terms, readout = noisy.terms, noisy.estimates[READOUT]
+    *_, shifts = noisy.layout.split(terms.errors)
+    columns = shifts[..., : readout.stds.size].reshape(*terms.values.shape, *readout.stds.shape)
+    by_error = np.divide(columns, readout.stds, out=np.zeros_like(columns), where=readout.stds > 0)
+    actual = -by_error.sum(axis=-1) * (1 - readout.flips.sum(axis=1))
+    by_weight = -(terms.values - noisy.observables.mixed_values)[..., None]
+    return (actual - by_weight) * is_projector(noisy.observables.terms) * readout.stds.all(axis=1)
+
+
+def _missed_slopes(
+    noisy: NoisyValues, weights: np.ndarray, p: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the part of each term's slope in each p that the start weights do not predict.
+
+    A flipped group should scale a term by the product of 1 - 2w over its qubits. What the group's
+    value lacks of that is shared among its qubits, by how unsure their weights are. The second
+    result has the deviations of the slopes times p, shape (terms, columns).
+    """
+    flipped, groups = noisy.readings.by_kind[FLIPPED], _groups(noisy.width)
+    mixed = noisy.observables.mixed_values[:, None]
+    unflipped = noisy.terms.values[0][:, None] - mixed
+    unflipped = unflipped * np.exp(rate_prior(noisy, 0.0).rate * (noisy.factors[0] - 1))[:, None]
+    predicted = np.stack([(1 - 2 * weights[:, group > 0]).prod(axis=1) for group in groups], axis=1)
+    lacking = flipped.values[0].reshape(-1, _GROUPS) - mixed - predicted * unflipped
+    shares = (weights * (1 - weights) + 0.01)[:, None] * groups  # (terms, groups, qubits)
+    shares /= shares.sum(axis=2, keepdims=True) * groups.sum(axis=0)
+    errors = flipped.errors[0].reshape(len(weights), _GROUPS, -1)
+    return np.einsum("tg,tgq->tq", lacking, shares), np.einsum("tg,tgc->tc", shares @ p, errors)
+
+
+def _angle_doubts(noisy: NoisyValues) -> list[Doubt]:
+    """Return what the errors that remain in the angles, known and unknown, do to each term."""
+    turns = _TURN_TO_VALUE * noisy.plan.arrays[SENSITIVITIES][noisy.term_numbers]
+    if ANGLES not in noisy.estimates:  # They could not be measured, so the bar allows typical ones.
+        typical = TYPICAL_OVERTURN * np.abs(noisy.plan.arrays[RANGES][:, :2]).max(axis=1)
+        return [Doubt(np.sqrt(turns**2 @ typical**2), "angle_error")]
+    residuals, deviations = errors_left(noisy.plan, noisy.estimates[ANGLES])
+    known, unknown = (np.sqrt(turns**2 @ v) for v in (residuals**2, (deviations**2).sum(axis=1)))
+    return [Doubt(known, "angle_error"), Doubt(unknown, "angle_error", shrinks=True)]
