@@ -141,6 +141,8 @@ def test_a_rotation_that_noise_freezes_is_covered():
     exact = Statevector(circuit).expectation_value(SparsePauliOp("IIZ")).real
     runs = [estimate(backend, *pub, seed=seed).data for seed in range(5)]
     assert all(data.evs_noise_factors[0, -1] > exact + 0.1 for data in runs)
-    assert_narrow([data.stds for data in runs], 0.055)
-    # The mean of five scatters by half a bar. Without the large size it is off by 3.5.
-    assert abs(np.mean([(data.evs - exact) / data.stds for data in runs])) < 2.2
+    # Values that rise and level off may hide a fast part, so these bars are wide.
+    for data in runs:
+        assert_close(data, exact, sigmas=2, max_std=0.25)
+    # A run scatters by 0.035, so the mean of five by 0.016.
+    assert np.mean([data.evs for data in runs]) == pytest.approx(exact, abs=0.05)

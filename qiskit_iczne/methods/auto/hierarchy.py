@@ -59,6 +59,14 @@ class Hierarchy:
         return np.kron(np.eye(len(self.bends)), sizes)
 
     @property
+    def fast_weights(self) -> np.ndarray:
+        """What the pool's model multiplies the chance of a fast part by, shape (bends, sizes).
+
+        A term that follows one decay closely in all its sets is less likely to have one in any.
+        """
+        return np.tile(np.minimum([*self.sizes], 1.0), (len(self.bends), 1))
+
+    @property
     def log_prior(self) -> np.ndarray:
         """The log prior of the pool, shape (models, choices)."""
         offsets = log_student(_COMMON) + np.log(np.gradient(_COMMON))
@@ -115,7 +123,8 @@ class Evidence:
         likelihood = normalized(log_likelihood, axis=(1, 2, 3))
         self._plain = likelihood[:, :, :-1].reshape(len(offsets), -1, offsets.shape[1])
         self._fast = fast * likelihood[:, :, -1] * slow_rate_chances(offsets, prior)[:, None]
-        with_fast = self._fast.sum(axis=-1, keepdims=True).repeat(len(hierarchy.sizes), axis=1)
+        with_fast = self._fast.sum(axis=-1, keepdims=True) * hierarchy.fast_weights
+        with_fast = with_fast.reshape(len(offsets), -1, 1)
         self._evidence = hierarchy.own_model @ self._plain @ self._rates + with_fast + 1e-300
         self.log = np.log(self._evidence)
 
@@ -130,5 +139,6 @@ class Evidence:
         weights = shared / self._evidence
         plain = self._plain * (self._hierarchy.own_model.T @ weights @ self._rates.mT)
         terms, bends, rates = self._fast.shape
-        fast = self._fast * weights.reshape(terms, bends, -1).sum(axis=-1, keepdims=True)
+        by_model = weights.sum(axis=-1).reshape(terms, bends, -1) * self._hierarchy.fast_weights
+        fast = self._fast * by_model.sum(axis=-1, keepdims=True)
         return np.concatenate([plain.reshape(terms, bends, -1, rates), fast[:, :, None]], axis=2)
