@@ -11,7 +11,7 @@ def _lines(result: PubResult, title: str, max_rows: int) -> list[str]:
     factors = ", ".join(f"{factor:.3g}" for factor in metadata["noise_factors"])
     lines = [
         f"{title}: method {metadata['method']}, noise factors {factors}, "
-        f"{metadata['total_shots']:,} shots (+{metadata['calibration_shots']:,} for readout)",
+        f"{metadata['total_shots']:,} shots (+{metadata['calibration_shots']:,} for calibration)",
         f"  {'entry':<9}{'mitigated':>21}{'floor':>9}{'before ZNE':>12}  "
         f"{'reliable':<10}error strengths",
     ]

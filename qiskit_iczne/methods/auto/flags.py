@@ -12,7 +12,11 @@ from .levels import worst_qubit_decays
 
 
 def matter(terms: np.ndarray, stds: np.ndarray, noisy: NoisyValues) -> np.ndarray:
-    """Tell where the marked terms weigh more than `stds`, or than a tenth of the observable."""
+    """Tell to which observables the terms in the mask `terms` matter.
+
+    They do if the sizes of their coefficients add up to more than the observable's `stds`, or to
+    more than a tenth of those of all its terms.
+    """
     sizes = abs(noisy.observables.coefficients)
     return np.asarray(sizes @ terms > np.minimum(stds, 0.1 * sizes.sum(axis=1)))
 
@@ -33,7 +37,7 @@ def erased(noisy: NoisyValues, rates: np.ndarray) -> np.ndarray:
 
 def bounded(fit: Fit, noisy: NoisyValues) -> Fit:
     """Flag values outside their range more strictly, and clip flagged values to the range."""
-    # This fit's bar grows to explain a value outside the range, which must not excuse it.
+    # A value outside the range widens its own bar in this fit, so fewer bars are allowed here.
     outside, scale = distance_from_range(fit, noisy)
     bars = constants.OUTSIDE_BARS * np.sqrt(fit.variances)
     too_far = outside > np.maximum(bars, constants.OUTSIDE_SHARE * scale)

@@ -221,7 +221,8 @@ class DecayFit:
     def _unseen_share(self) -> np.ndarray | float:
         """Return the relative error of k that no number of parameter sets can reduce.
 
-        Pooled sets have one skeleton between them, whose error would otherwise seem to average out.
+        One part is that a gate and its inverse may differ in their noise. The other is the error of
+        the noise level: pooled sets share one skeleton, so its error does not average out.
         """
         if self._noisy.pooled is None:
             return constants.ASYMMETRY
@@ -281,7 +282,7 @@ class DecayFit:
         """Return the variances that the observables would keep if the values had no shot noise.
 
         As in planning, the model is taken as linear in ln k and the bend. Arrays have the axes
-        (terms, sizes, levels), and each size of the grid is taken at its own mean rate.
+        (terms, sizes, levels). Each size of g, and the model with f, has its posterior mean of k.
         """
         by_size = self._chances.sum(axis=1) + 1e-300
         chances = by_size.sum(axis=-1, keepdims=True)
@@ -314,7 +315,10 @@ class DecayFit:
         return self._summed(by_term + (constants.ASYMMETRY * self.rates * value) ** 2, value)
 
     def _decayed(self) -> np.ndarray:
-        """Tell which terms keep little of their signal, or owe their bar to a fast part."""
+        """Tell which terms keep little of their signal, or owe their bar to a fast part.
+
+        The data hardly see a fast part, so most of its prior variance is still in the bar.
+        """
         kept = np.exp(-self.rates * self.levels.mean[:, 0])
         fast = self._average(np.asarray(self._curve.fast)[..., 0] ** 2)
         return (kept < constants.SIGNAL_KEPT) | (fast > self.noiseless.variance / 2)
