@@ -19,6 +19,7 @@ nav:
       - ray.md
   - method.md
   - unfolded-errors.md
+  - less-noise.md
   - Benchmarks:
       - benchmarks.md
       - speed.md

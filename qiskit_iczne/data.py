@@ -52,11 +52,14 @@ class CircuitForm:
 
     Attributes:
         layers: `FoldGates` folds whole layers, and not single gates.
-        uniform: `TwirlGates` gives every slot the same pulses.
+        uniform: `TwirlGates` adds the pulses that make their number grow exactly by the factor.
         twirl: The rows get random Paulis. Otherwise all rows of a circuit are equal.
         neighbors: `TwirlGates` also twirls the idle neighbours of each gate.
         keep_padding: The delays that a scheduler added to the user's circuit stay in it.
         seed: Fixes which gates take the extra folds, where single gates are folded.
+        segment: The most layers that are folded as one segment, whose twirl is then lean. With 0,
+            each layer is folded by itself, and every slot has pulses.
+        light_cone: The gates that no observable depends on are dropped before the passes run.
     """
 
     layers: bool
@@ -65,6 +68,8 @@ class CircuitForm:
     neighbors: bool
     keep_padding: bool
     seed: int
+    segment: int = 0
+    light_cone: bool = False
 
     @property
     def has_slots(self) -> bool:

@@ -99,8 +99,11 @@ def block_of(pub: int, factor: int, bases: np.ndarray, batch: int, **rest: Any) 
 
 
 def upgrade_options(state: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    """Add the options that came later."""
-    return state | {"__dict__": defaults | state["__dict__"]}
+    """Add the options that came later, and renew a default that has changed."""
+    values = dict(state["__dict__"])
+    if "twirl_neighbors" not in state["__pydantic_fields_set__"]:
+        values.pop("twirl_neighbors", None)
+    return state | {"__dict__": defaults | values}
 
 
 def upgrade_pass(state: dict[str, Any]) -> dict[str, Any]:
@@ -111,6 +114,8 @@ def upgrade_pass(state: dict[str, Any]) -> dict[str, Any]:
         "_variant": 0,
         "_trim": False,
         "_parametric": False,
+        "_segment": None,
+        "_lean": False,
     }
     return later | state
 

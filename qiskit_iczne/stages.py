@@ -35,6 +35,7 @@ from .planning.pub import (
     for_each_pub,
     list_pubs,
     naming_pub,
+    on_needed_qubits,
 )
 from .planning.sharing import share_calibrations
 from .planning.tuning import (
@@ -97,6 +98,7 @@ def plan_run(
     pubs = for_each_pub(
         lambda pub: check_pub(pub, precision, target, form, options), list_pubs(given)
     )
+    pubs = [replace(pub, form=method.form_for(pub, options)) for pub in on_needed_qubits(pubs)]
     notices = [
         text
         for texts in for_each_pub(lambda pub: _notices(pub, method, options), pubs)

@@ -129,6 +129,8 @@ def isa_bell(width=5):
 BELL_PUB = (isa_bell(), ["IIIZZ", "IIIZI"])
 SMALL = {"default_shots": 256, "num_twirls": 8, "seed": 0}
 SPLIT = SMALL | {"limits": {"job_executions": 600}}
+#: For a circuit whose gates are only there to be noisy, so that the observables do not need them.
+WHOLE = {"light_cones": False}
 ADAPTIVE = {"adaptive": True, "seed": 0, "default_precision": 0.015}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from cases.layer_devices import uniform
 from helpers import (
+    WHOLE,
     Scripted,
     assert_close,
     assert_narrow,
@@ -120,7 +121,7 @@ def test_100_shots_on_a_value_near_zero(method):
 @pytest.mark.parametrize("value", [0.7, -0.7])
 def test_flat_data(method, value):
     sampler = Scripted(lambda gates: (1 - value) / 2 if gates % 2 else 0.01 * gates)
-    data = estimate(sampler, chain(1), "IZ", method=method, readout="none").data
+    data = estimate(sampler, chain(1), "IZ", method=method, readout="none", **WHOLE).data
     assert data.stds < 0.03
     assert_close(data, value)
 

@@ -115,7 +115,9 @@ def test_a_calibration_is_shared_reused_checked_for_drift_and_saved(tmp_path):
             return super().fit(noisy)
 
     device = layer_devices.uniform(2, 0.004, 0.0)
-    estimator = on(device, method="with flips", readout="none", total_shots=12288)
+    estimator = on(
+        device, method="with flips", readout="none", total_shots=12288, light_cones=False
+    )
 
     def call(step):
         estimates.clear()

@@ -52,7 +52,7 @@ def test_pulses_between_barriers(entangled, noisy_gates):
         circuit.barrier()
     if entangled:
         circuit.cx(0, 1)
-    data = estimate(AerSimulator(noise_model=model), circuit, "IZ").data
+    data = estimate(AerSimulator(noise_model=model), circuit, "IZ", light_cones=False).data
     assert data.evs_noise_factors[0] < 1 - 4 * data.stds
     assert_close(data, 1, 2.5)
 

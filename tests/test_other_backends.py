@@ -106,7 +106,7 @@ def test_the_noise_of_t_gates_is_removed_too():
     backend, model = GenericBackendV2(3, names, noise_info=False), NoiseModel(names)
     model.add_all_qubit_quantum_error(depolarizing_error(0.04, 1), ["t", "tdg"])
     options = {"simulator": {"noise_model": model}, "num_twirls": 2, "default_shots": 5000}
-    data = estimate(backend, circuit, "IZI", **options).data
+    data = estimate(backend, circuit, "IZI", light_cones=False, **options).data
     (exact,) = exact_values(circuit, ["IZI"])
     assert abs(data.evs_noise_factors[0] - exact) > 3 * data.stds_noise_factors[0]
     assert_close(data, exact, 2.5)

@@ -199,6 +199,7 @@ def test_prepare_names_the_broken_gate_of_a_real_calibration():
     backend = FakeFez()
     circuit = QuantumCircuit(backend.num_qubits)
     circuit.cz(range(22, 28), range(23, 29))
+    circuit.sx(range(22, 29))
     with pytest.warns(ICZNEWarning, match=r"broken: 'cz' on qubits \(27, 28\)"):
         ICZNEEstimator(backend).prepare([(circuit, "Z".ljust(29, "I").rjust(156, "I"))])
 

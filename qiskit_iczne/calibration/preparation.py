@@ -16,17 +16,16 @@ from math import pi
 
 import numpy as np
 
-from ..circuits.flat import FlatCircuit
 from ..circuits.gate_set import GateSet, OpenTarget
 from ..circuits.one_qubit import PAULIS, STANDARD_GATES
 from ..circuits.operations import ROTATIONS, Kind, Op, distinct_ops
 from ..circuits.sensitivity import BROKEN_GATE, BROKEN_READOUT
 from ..circuits.template import ENDINGS
-from ..circuits.twirling import TwirledCircuit, without_twirls
+from ..circuits.twirling import TwirledCircuit
 from ..data import Budget, CircuitKey, Plan, Samples, Share, join_samples, unpack
 from ..observables import Observables, is_projector
 from ..options import ICZNEOptions
-from ..planning.kinds import check_array, fold, twirl
+from ..planning.kinds import check_array, fold, only_final_slots, twirl
 from ..planning.pub import Pub
 from ..planning.shots import apportion
 from ..readout_errors import ReadoutErrors
@@ -120,7 +119,7 @@ class PreparationCalibration(PairCalibration):
         """Return the CX gates of the setting `variant`, folded and twirled."""
         gates = pub.circuit.gates
         if not noise_factor:
-            return without_twirls(FlatCircuit([], gates), plan.qubits, plan.qubits)
+            return only_final_slots(pub, plan)
         pairs = [pair for pair in self.pairs(plan) if pair.setting == variant]
         before, steps, after = zip(*(_copy_flip(pair, gates) for pair in pairs), strict=True)
         circuit = circuit_of(pub, [*chain(*before)], [steps], [*chain(*after)])

@@ -1,14 +1,15 @@
 """The readout calibration: prepare basis states, and count how often each qubit is misread."""
 
+from collections.abc import Hashable
+
 import numpy as np
 from scipy.stats import binom
 
-from ..circuits.flat import FlatCircuit
 from ..circuits.template import FLIP
-from ..circuits.twirling import TwirledCircuit, without_twirls
+from ..circuits.twirling import TwirledCircuit
 from ..data import Budget, CircuitKey, Plan, Samples, join_samples, unpack
 from ..options import ICZNEOptions
-from ..planning.kinds import Calibration
+from ..planning.kinds import Calibration, only_final_slots
 from ..planning.pub import Pub
 from ..readout_errors import ReadoutErrors, mix_shots
 
@@ -32,7 +33,12 @@ class ReadoutCalibration(Calibration):
 
     def build(self, pub: Pub, plan: Plan, noise_factor: float, variant: int) -> TwirledCircuit:
         """Return one slot on each qubit. It has the pulses of every other circuit's final slot."""
-        return without_twirls(FlatCircuit([], pub.circuit.gates), plan.qubits, plan.qubits)
+        return only_final_slots(pub, plan)
+
+    def sharing_key(self, pub: Pub, plan: Plan) -> Hashable:
+        """Return the gates of a slot, on which alone its circuit depends."""
+        gates = pub.circuit.gates
+        return gates.lean_basis if plan.form.segment else gates.euler_basis
 
     def endings(self, plan: Plan, sets: np.ndarray, bases: np.ndarray) -> np.ndarray:
         """Flip the qubits of each row's pattern."""

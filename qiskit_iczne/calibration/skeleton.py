@@ -7,7 +7,6 @@ It has none of the user's parameters, so all parameter sets can share it.
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from math import pi
 
 import numpy as np
@@ -46,9 +45,9 @@ class Skeleton(Calibration):
 
     def build(self, pub: Pub, plan: Plan, noise_factor: float, variant: int) -> TwirledCircuit:
         """Fold, invert and twirl the window of layers."""
-        folded = fold(pub.circuit.with_layers(_window(pub, plan)), plan.form, noise_factor)
-        inverted = AppendInverse().rewrite(folded)
-        return twirl(replace(inverted, from_eigenstates=True), plan)
+        window = pub.circuit.with_layers(_window(pub, plan)).changed(from_eigenstates=True)
+        inverted = AppendInverse().rewrite(fold(window, plan.form, noise_factor))
+        return twirl(inverted.changed(from_eigenstates=True), plan)
 
     def sharing_key(self, pub: Pub, plan: Plan) -> Hashable:
         """Return what is equal for circuits that differ only in their one-qubit gates."""

@@ -53,6 +53,7 @@ class EulerBasis:
         half: A sequence with fewer pulses, for θ of π/2.
         classes: The names and classes of those of its gates that are not Qiskit's own.
         fixed_gates: The native gates, if the sequence is only a stand-in for them.
+        z: The gate that turns about Z without a pulse, if there is one.
     """
 
     qiskit_name: str | None
@@ -61,6 +62,17 @@ class EulerBasis:
     half: Sequence1q
     classes: tuple[tuple[str, type], ...] = ()
     fixed_gates: tuple[str, ...] = ()
+    z: str | None = None
+
+    @property
+    def phase(self) -> Sequence1q:
+        """The sequence without a pulse, for θ and λ of 0. It needs `z`."""
+        return ((str(self.z), (_PHI,)),)
+
+    @property
+    def flip(self) -> Sequence1q:
+        """The sequence of one x pulse, for θ of π and λ of 0. It needs `z`."""
+        return ("x", ()), (str(self.z), ((0, 1, 0, pi),))
 
     @property
     def names(self) -> set[str]:
@@ -86,7 +98,7 @@ def _fixed(angle: float) -> tuple[Angle]:
 def _with_quarter_turn(basis: str | None, z: str, sx: tuple[str, tuple[Angle, ...]]) -> EulerBasis:
     flat: Sequence1q = (sx, (z, ((1, 0, 0, pi),)), sx, (z, ((0, 1, 0, pi),)))
     half: Sequence1q = ((z, ((0, 0, 1, -pi / 2),)), sx, (z, ((0, 1, 0, pi / 2),)))
-    return EulerBasis(basis, ((z, (_LAMBDA,)), *flat), flat, half)
+    return EulerBasis(basis, ((z, (_LAMBDA,)), *flat), flat, half, z=z)
 
 
 def _plain(basis: str | None, *gates: tuple[str, tuple[Angle, ...]]) -> EulerBasis:
@@ -94,7 +106,8 @@ def _plain(basis: str | None, *gates: tuple[str, tuple[Angle, ...]]) -> EulerBas
 
 
 def _zxz(basis: str | None, z: str, *about_x: tuple[str, tuple[Angle, ...]]) -> EulerBasis:
-    return _plain(basis, (z, ((0, 0, 1, -pi / 2),)), *about_x, (z, ((0, 1, 0, pi / 2),)))
+    plain = _plain(basis, (z, ((0, 0, 1, -pi / 2),)), *about_x, (z, ((0, 1, 0, pi / 2),)))
+    return replace(plain, z=z)
 
 
 EULER_BASES = (
@@ -120,6 +133,10 @@ EULER_BASES = (
     _with_quarter_turn(None, "rz", ("rx", _fixed(pi / 2))),
     _zxz(None, "rz", ("h", ()), ("rz", (_THETA,)), ("h", ())),
 )
+
+
+#: For a device with sx that has rx too. Any gate then takes one pulse.
+WITH_RX = replace(_zxz("ZXZ", "rz", ("rx", (_THETA,))), half=EULER_BASES[0].half)
 
 
 def _pulse_basis(gates: dict[str, Gate]) -> EulerBasis | None:
@@ -166,7 +183,7 @@ def _translated_basis(gates: dict[str, Gate]) -> EulerBasis | None:
     return EulerBasis(None, sequence, sequence, sequence, tuple(classes.items()))
 
 
-def _takes_its_angles(basis: EulerBasis, target: Target) -> bool:
+def takes_its_angles(basis: EulerBasis, target: Target) -> bool:
     """Tell whether a target takes every angle. It may list a rotation within a range only."""
     return all(
         target.instruction_supported(
@@ -191,7 +208,7 @@ def native_basis(names: Collection[str], target: Target | None = None) -> EulerB
     """Return the first basis that gates of these names can write, within a target's angles."""
     basiss = filter(None, _candidates(names, target))
     return next(
-        (basis for basis in basiss if target is None or _takes_its_angles(basis, target)), None
+        (basis for basis in basiss if target is None or takes_its_angles(basis, target)), None
     )
 
 

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
@@ -18,7 +19,7 @@ from qiskit.transpiler import PropertySet, Target
 
 from ..exceptions import ICZNEWarning
 from .gate_set import GateSet
-from .layers import Layer, read_layers, write_layers
+from .layers import Layer, joined_runs, read_layers, write_layers
 from .operations import Op, is_event, is_layer_mark, open_boxes, read, split_readout
 from .padding import Padding, padding_notices, remove_padding
 
@@ -56,6 +57,13 @@ class FlatCircuit:
         return read_layers([op for op in self.ops if op.qubits], self.gates)
 
     @cached_property
+    def timed_layers(self) -> list[Layer]:
+        """The circuit as layers that leave room for its slow gates. Segments are made of these."""
+        if not self.gates.spans or self.marked_qubits:
+            return self.layers
+        return read_layers([op for op in self.ops if op.qubits], self.gates, by_duration=True)
+
+    @cached_property
     def marked_qubits(self) -> set[int]:
         """The qubits of the barriers that mark layers. It is empty if no layer is marked."""
         return {qubit for op in set(self.ops) if is_layer_mark(op) for qubit in op.qubits}
@@ -68,7 +76,16 @@ class FlatCircuit:
     def with_layers(self, layers: Sequence[Layer], phase: float = 0.0) -> FlatCircuit:
         """Return the circuit with these layers, marked, in place of its own."""
         ops = [op for op in self.ops if not op.qubits] + write_layers(layers, self.gates)
-        return replace(self, ops=ops, phase=self.phase + phase)
+        circuit = replace(self, ops=ops, phase=self.phase + phase)
+        if not self.dynamic:  # That spares the next pass from reading them again.
+            vars(circuit)["layers"] = joined_runs(layers)
+        return circuit
+
+    def changed(self, **settings: Any) -> FlatCircuit:
+        """Return the same ops with other settings, and keep what has been read from them."""
+        circuit = replace(self, **settings)
+        vars(circuit).update(vars(self) | settings)
+        return circuit
 
 
 def read_dag(

@@ -14,7 +14,15 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 from qiskit.transpiler import Target
 
 from ..exceptions import CircuitError
-from .euler_bases import EulerBasis, fewest_gates, is_clifford, native_basis, stand_in_basis
+from .euler_bases import (
+    WITH_RX,
+    EulerBasis,
+    fewest_gates,
+    is_clifford,
+    native_basis,
+    stand_in_basis,
+    takes_its_angles,
+)
 from .one_qubit import euler_angles
 from .operations import Kind, Op, distinct_ops, is_event, make, read_branches
 
@@ -29,6 +37,9 @@ TYPICAL_READOUT = 2e-6
 FEED_FORWARD = 6e-7
 #: Gates that only change a phase, and so take no pulse and no time.
 VIRTUAL = frozenset({"rz", "p", "u1", "z", "s", "sdg", "t", "tdg"})
+#: A layer is planned to last as long as this share of the gates do. It also waits for a gate that
+#: takes the share `_SLACK` longer. Any slower gate runs beside several layers.
+_USUAL_GATES, _SLACK = 0.6, 0.3
 #: IBM's sample time, and the seconds of the other units of a delay.
 _SECONDS = {"dt": 2e-9, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
@@ -140,6 +151,14 @@ class GateSet:
                 "gate, and twirling needs that. Use a target with a universal set of gates."
             )
         return self._euler_basis
+
+    @cached_property
+    def lean_basis(self) -> EulerBasis:
+        """The sequences with the fewest pulses, which use rx where a device has it beside sx."""
+        # A simulator lists every gate, and its noise model may leave rx without noise.
+        has_rx = {"rz", "sx", "rx"} <= self.names and not isinstance(self.target, OpenTarget)
+        usable = has_rx and (self.target is None or takes_its_angles(WITH_RX, self.target))
+        return WITH_RX if usable else self.euler_basis
 
     def op(self, operation: Operation, qubits: tuple[int, ...]) -> Op:
         """Return an operation as an op."""
@@ -259,6 +278,19 @@ class GateSet:
             result.setdefault(a, set()).add(b)
             result.setdefault(b, set()).add(a)
         return result
+
+    @cached_property
+    def spans(self) -> dict[tuple[int, ...], int]:
+        """For each pair whose gates are slow: how many layers of usual gates take as long."""
+        gates = [op for op in self._own if op.kind is Kind.TWO]
+        seconds = {op.qubits: self.durations.reported(op.name, op.qubits) or 0 for op in gates}
+        if not any(seconds.values()):
+            return {}
+        usual = np.quantile([*seconds.values()], _USUAL_GATES) + TYPICAL_PULSE
+        spans = {
+            pair: math.ceil((own + TYPICAL_PULSE) / usual - _SLACK) for pair, own in seconds.items()
+        }
+        return {pair: span for pair, span in spans.items() if span > 1}
 
     def idle_neighbors(self, busy: set[int], used: set[int]) -> list[int]:
         """Return the qubits of `used` that are coupled to a busy one, and are not busy."""

@@ -10,7 +10,7 @@ the layers are, and `read_layers` finds them again.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 
@@ -27,6 +27,7 @@ from .operations import (
     foldable,
     is_event,
     is_layer_mark,
+    is_segment_mark,
     wires_of,
 )
 
@@ -57,7 +58,7 @@ class Layer:
     """Runs of one-qubit gates, followed by steps or by events or by nothing.
 
     Attributes:
-        runs: The one-qubit gates, in time order on each qubit.
+        runs: The one-qubit gates, in time order on each qubit, and any marks of segments.
         steps: Only gates, only waits, or one ``if``.
         events: Measurements, resets, and branches with nothing to fold, in time order.
     """
@@ -88,17 +89,18 @@ def step_ops(layer: Layer) -> list[Op]:
     return [op for step in layer.steps for op in (step.ops if isinstance(step, Wait) else (step,))]
 
 
-def read_layers(ops: Sequence[Op], gates: GateSet) -> list[Layer]:
+def read_layers(ops: Sequence[Op], gates: GateSet, *, by_duration: bool = False) -> list[Layer]:
     """Return a circuit's layers. The last has no steps, and holds the closing one-qubit gates.
 
     Layers that are marked stay as they are. Otherwise everything comes as late as it can, which
-    is how IBM's service schedules a circuit, so that qubits wait in |0⟩.
+    is how IBM's service schedules a circuit, so that qubits wait in |0⟩. With `by_duration`, the
+    qubits of a slow gate are left idle in the layers before it, so that it can run beside those.
     """
     distinct = set(ops)
     if any(map(is_layer_mark, distinct)):
         return _marked_layers(ops, gates)
     if not any(map(is_event, distinct)):
-        return _gate_layers(ops, gates)
+        return _gate_layers(ops, gates, gates.spans if by_duration else {})
     return [
         layer
         for place, stage in reversed(list(enumerate(_stages(ops))))
@@ -161,10 +163,27 @@ def _layers_between_marks(ops: Sequence[Op], gates: GateSet) -> list[Layer]:
     if any(op.kind in (Kind.TWO, Kind.OPAQUE) for op in ops):
         return read_layers(ops, gates)
     layers: list[Layer] = []
-    for are_runs, group in groupby(ops, key=lambda op: op.kind is Kind.ONE):
+    for are_runs, group in groupby(ops, key=_belongs_to_runs):
         stretch = list(group)
         layers += [Layer(stretch)] if are_runs else _event_layers(stretch, gates)
-    return layers if ops[-1].kind is Kind.ONE else [*layers, Layer([])]
+    return layers if _belongs_to_runs(ops[-1]) else [*layers, Layer([])]
+
+
+def _belongs_to_runs(op: Op) -> bool:
+    return op.kind is Kind.ONE or is_segment_mark(op)
+
+
+def joined_runs(layers: Iterable[Layer]) -> list[Layer]:
+    """Return the layers as `read_layers` would: runs alone go to the front of the next layer."""
+    joined: list[Layer] = []
+    waiting: list[Op] = []
+    for layer in layers:
+        if layer.steps or layer.events:
+            joined.append(replace(layer, runs=[*waiting, *layer.runs]) if waiting else layer)
+            waiting = []
+        else:
+            waiting += layer.runs
+    return [*joined, Layer(waiting)]
 
 
 def _is_pauli(op: Op) -> bool:
@@ -217,7 +236,9 @@ class _Reader:
         return self._waits[qubit]
 
 
-def _gate_layers(ops: Iterable[Op], gates: GateSet) -> list[Layer]:
+def _gate_layers(
+    ops: Iterable[Op], gates: GateSet, spans: Mapping[tuple[int, ...], int] = {}
+) -> list[Layer]:
     """Return the layers of a circuit without events, with each step as late as it can be."""
     reader = _Reader(gates)
     for op in ops:
@@ -232,7 +253,7 @@ def _gate_layers(ops: Iterable[Op], gates: GateSet) -> list[Layer]:
             after = depth, waits + 1
         elif step.kind is not Kind.FENCE:
             placed[depth, math.inf].append((step, runs))
-            after = depth + 1, 0
+            after = depth + spans.get(step.qubits, 1), 0
         for qubit in step.qubits:
             reached[qubit] = after
     layers = [

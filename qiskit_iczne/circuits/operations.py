@@ -22,6 +22,9 @@ from .one_qubit import pulse_of
 #: The labels of the barriers with which `FoldGates` opens and closes a layer, and of the barrier
 #: that stands for a wait of no length. See layers.py.
 LAYER_START, LAYER_END, EMPTY_WAIT = "layer", "end of layer", "wait"
+#: The labels of the barriers that mark where two segments meet, and where a qubit is in |0⟩ because
+#: its gates have not begun or have been undone. See segments.py.
+BOUNDARY, AT_REST = "segment", "at rest"
 #: The two-qubit rotations exp(-iθ P⊗Q / 2), with P and Q numbered as in `PAULIS`.
 ROTATIONS = {"rzz": (2, 2), "rxx": (1, 1), "ryy": (3, 3), "rzx": (2, 1)}
 #: Angles without any symmetry, which stand in for a gate's unbound parameters.
@@ -222,6 +225,11 @@ def is_layer_mark(op: Op) -> bool:
     return op.name == "barrier" and op.item.label in (LAYER_START, LAYER_END)
 
 
+def is_segment_mark(op: Op) -> bool:
+    """Tell whether an op is a barrier that marks a segment's boundary, or a qubit at rest."""
+    return op.name == "barrier" and op.item.label in (BOUNDARY, AT_REST)
+
+
 def generic_matrix(op: Op) -> np.ndarray | None:
     """Return a gate's matrix, or None if it has none.
 
@@ -244,17 +252,6 @@ def qubits_in_use(ops: Iterable[Op]) -> set[int]:
     """Return the qubits that a gate acts on."""
     idle = (Kind.FENCE, Kind.IRREVERSIBLE)
     return {q for op in set(ops) if op.kind not in idle for q in op.qubits}
-
-
-def light_cone(ops: Sequence[Op], qubits: Iterable[int]) -> list[int]:
-    """Return the positions of the ops that can change what `qubits` hold at the end, rising."""
-    reached, positions = set(qubits), []
-    for position in reversed(range(len(ops))):
-        op = ops[position]
-        if op.name != "barrier" and not reached.isdisjoint(wires := wires_of(op)):
-            reached.update(wires)
-            positions.append(position)
-    return positions[::-1]
 
 
 def _is_foldable(op: Op, wires: Sequence[Qubit], names: Collection[str] | None) -> bool:
@@ -293,11 +290,12 @@ def split_readout(ops: Sequence[Op]) -> tuple[list[Op], list[Op]]:
         op = ops[position]
         padding = op.name == "delay" and position > measured.get(op.qubits[0], len(ops))
         last = busy_qubits.isdisjoint(op.qubits) and busy_clbits.isdisjoint(op.clbits)
-        if last and (padding or op.name in ("measure", "barrier")) and not is_layer_mark(op):
+        mark = is_layer_mark(op) or is_segment_mark(op)
+        if last and (padding or op.name in ("measure", "barrier")) and not mark:
             tail.append(op)
             continue
         body.append(op)
-        if op.kind is not Kind.FENCE or is_layer_mark(op):
+        if op.kind is not Kind.FENCE or mark:
             busy_qubits.update(op.qubits)
             busy_clbits.update(op.clbits)
     return body[::-1], tail[::-1]

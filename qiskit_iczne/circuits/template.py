@@ -4,19 +4,20 @@ Each slot of a twirled circuit becomes a fixed sequence of native gates with fre
 is then a row of numbers, which NumPy computes, and no circuit is built for it.
 """
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, MutableMapping, Sequence
-from enum import Enum, auto
 from math import pi
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from .euler_bases import Sequence1q, is_free
-from .gate_set import GateSet
+from .gate_set import VIRTUAL
 from .one_qubit import euler_angles, twirled_angles
 from .operations import Op
 from .parameters import Bindings, Products
-from .template_circuit import TemplateCircuit, structure
+from .slots import only_flips
+from .template_circuit import SlotGroups, TemplateCircuit, structure
 from .twirling import Sites, Slot, TwirledCircuit
 
 #: What a final slot can end in: nothing, the turn to Z from the axis 1 (Z), 2 (X) or 3 (Y), or a
@@ -31,6 +32,9 @@ ENDINGS = np.array(
     ]
 )
 FLIP = 4
+#: Where a slot's angles come from: a table, the user's parameter values, or the measurement basis
+#: too. They come in this order in a row.
+_FIXED, _UNBOUND, _END = range(3)
 #: Rows are computed in batches of about this number of values, which bounds the temporary arrays.
 _BATCH = 2**19
 
@@ -41,28 +45,51 @@ def _free_angles(sequence: Sequence1q, euler: np.ndarray) -> np.ndarray:
     return euler @ rows[:, :3].T + rows[:, 3]
 
 
-class _SlotKind(Enum):
-    """What a slot holds. Its angles come in this order in a row."""
+def _read_runs(
+    runs: Sequence[Sequence[Op]], lean: bool
+) -> tuple[np.ndarray, list[float | None], list[bool]]:
+    """Return each run's Euler angles, its θ, and whether it has parameters.
 
-    FLAT = auto()  # A fixed gate that keeps Z or flips it.
-    HALF = auto()  # A fixed gate that one pulse can write.
-    GENERAL = auto()  # Any other fixed gate.
-    UNBOUND = auto()  # Gates with the user's parameters.
-    END = auto()  # The first or final slot of a qubit, which also turns the basis.
+    θ is None if it depends on them. Turns about Z leave θ as it is, so in a lean twirl a run with
+    one pulse has the θ of that pulse.
+    """
+    free = {op for op in {op for run in runs for op in run} if op.item.is_parameterized()}
+    unbound = [not free.isdisjoint(run) for run in runs]
+    pulses = [
+        [op for op in run if op.name not in VIRTUAL] if has_parameters else run
+        for run, has_parameters in zip(runs, unbound, strict=True)
+    ]
+    known = [
+        not has_parameters or (lean and free.isdisjoint(run) and (len(run) < 2 or only_flips(run)))
+        for run, has_parameters in zip(pulses, unbound, strict=True)
+    ]
+    products = Products([run if fixed else () for run, fixed in zip(pulses, known, strict=True)])
+    euler = euler_angles(products.matrices(Bindings([], np.zeros((1, 0))), np.zeros(1, int))[0])
+    thetas = [
+        theta if fixed else None for theta, fixed in zip(euler[:, 0].tolist(), known, strict=True)
+    ]
+    return euler, thetas, unbound
 
 
-def _kind_of_run(theta: float, *, unbound: bool, uniform: bool) -> _SlotKind:
-    if unbound:
-        return _SlotKind.UNBOUND
+def _shape(slot: Slot, theta: float | None) -> str:
+    """Return the name of the `EulerBasis` sequence that fills a slot.
+
+    `theta` is the first Euler angle of the slot's gates, or None if it depends on parameters.
+    """
+    if slot.first or slot.final or theta is None:
+        return "general"
+    if slot.carried:
+        return "flip" if theta else "phase"
     if theta in (0, pi):
-        return _SlotKind.FLAT
-    return _SlotKind.HALF if theta == pi / 2 and not uniform else _SlotKind.GENERAL
+        return "flat"
+    return "half" if theta == pi / 2 and not slot.full else "general"
 
 
 class _Group:
     """Slots that are filled with the same sequence. Their values lie side by side in a row.
 
-    `openers` has the earliest slot of each measured qubit, with the number of that qubit's bit.
+    `openers` maps the earliest slot with pulses of each measured qubit to that qubit's bit. A row
+    that starts the qubit in |1⟩ flips it there.
 
     Attributes:
         runs: For each slot, the number of the run of gates that it holds.
@@ -90,6 +117,14 @@ class _Group:
         if flipped is not None:  # An X joins the first Pauli.
             paulis[:, self._openers] ^= flipped[:, self._opened_bits]
         return paulis
+
+    def angles(
+        self, euler: np.ndarray, sites: Sites, drawn: np.ndarray, flipped: np.ndarray | None
+    ) -> np.ndarray:
+        """Return the free angles of slots whose gates have these Euler angles in each row."""
+        return _free_angles(
+            self.sequence, twirled_angles(euler, self.paulis(sites, drawn, flipped))
+        )
 
 
 def _table_of_twirls(group: _Group, euler: np.ndarray) -> np.ndarray:
@@ -121,50 +156,46 @@ class Template:
     ) -> None:
         self.sites, steps = twirled.sites, twirled.steps
         slots = [s for s in steps if isinstance(s, Slot) and (s.enter or s.leave or s.final)]
-        members = self._sort_slots(slots, twirled.gates, twirled.measured, twirled.uniform)
+        members = self._sort_slots(slots, twirled)
         key = structure(twirled, members)
         self.built = known.get(key) or known.setdefault(
             key, TemplateCircuit(twirled, members, like)
         )
 
-    def _sort_slots(
-        self, slots: list[Slot], gates: GateSet, qubits: Sequence[int], uniform: bool
-    ) -> list[tuple[Sequence1q, list[Slot]]]:
+    def _sort_slots(self, slots: list[Slot], twirled: TwirledCircuit) -> SlotGroups:
         """Group the slots. Those with fixed gates get a table of their angles under each twirl."""
         numbers: dict[tuple[Op, ...], int] = {}
         run_of = [numbers.setdefault(tuple(slot.gates), len(numbers)) for slot in slots]
         runs = list(numbers)
-        free = {op for op in {op for run in runs for op in run} if op.item.is_parameterized()}
-        unbound = np.array([not free.isdisjoint(run) for run in runs], bool)
-        products = Products([() if u else run for run, u in zip(runs, unbound, strict=True)])
-        euler = euler_angles(products.matrices(Bindings([], np.zeros((1, 0))), np.zeros(1, int))[0])
-        kind_of_run = [
-            _kind_of_run(theta, unbound=has_parameters, uniform=uniform)
-            for theta, has_parameters in zip(euler[:, 0].tolist(), unbound.tolist(), strict=True)
-        ]
-        members: dict[_SlotKind, list[Slot]] = {kind: [] for kind in _SlotKind}
-        their_runs: dict[_SlotKind, list[int]] = {kind: [] for kind in _SlotKind}
+        euler, thetas, unbound = _read_runs(runs, twirled.lean)
+        found: dict[tuple[int, str], tuple[list[Slot], list[int]]] = defaultdict(lambda: ([], []))
         for slot, run in zip(slots, run_of, strict=True):
-            kind = _SlotKind.END if slot.first or slot.final else kind_of_run[run]
-            members[kind].append(slot)
-            their_runs[kind].append(run)
+            source = _END if slot.first or slot.final else _UNBOUND if unbound[run] else _FIXED
+            members, their_runs = found[source, _shape(slot, thetas[run])]
+            members.append(slot)
+            their_runs.append(run)
 
-        earliest = {slot.qubit: slot for slot in reversed(slots)}
-        openers = {earliest[qubit]: bit for bit, qubit in enumerate(qubits) if qubit in earliest}
-        basis = gates.euler_basis
-        shorter = {_SlotKind.FLAT: basis.flat, _SlotKind.HALF: basis.half}
+        pulsed = {slot.qubit: slot for slot in reversed(slots) if not slot.carried}
+        openers = {pulsed[q]: bit for bit, q in enumerate(twirled.measured) if q in pulsed}
+        ends = found[_END, "general"]
         groups = {
-            kind: _Group(shorter.get(kind, basis.general), members[kind], their_runs[kind], openers)
-            for kind in _SlotKind
+            key: _Group(getattr(twirled.basis, key[1]), *found[key], openers)
+            for key in sorted(found)
         }
-        fixed = (_SlotKind.FLAT, _SlotKind.HALF, _SlotKind.GENERAL)
-        self._fixed = [(groups[kind], _table_of_twirls(groups[kind], euler)) for kind in fixed]
-        self._unbound = groups[_SlotKind.UNBOUND]
-        self._final = groups[_SlotKind.END]
-        self._unbound_products = Products([runs[i] for i in self._unbound.renumber_runs()])
+        self._fixed = [
+            (group, _table_of_twirls(group, euler))
+            for (source, _), group in groups.items()
+            if source == _FIXED
+        ]
+        self._unbound = [
+            (group, Products([runs[i] for i in group.renumber_runs()]))
+            for (source, _), group in groups.items()
+            if source == _UNBOUND
+        ]
+        self._final = groups[_END, "general"]
         self._final_products = Products([runs[i] for i in self._final.runs])
-        self._read_ends(members[_SlotKind.END], qubits)
-        return [(groups[kind].sequence, members[kind]) for kind in _SlotKind]
+        self._read_ends(ends[0], twirled.measured)
+        return [(group.sequence, found[key][0]) for key, group in groups.items()]
 
     def _read_ends(self, slots: list[Slot], qubits: Sequence[int]) -> None:
         """Note each first or final slot's bit, and what each of `ENDINGS` multiplies it by."""
@@ -213,16 +244,14 @@ class Template:
         for group, table in self._fixed:
             yield table.take(16 * group.runs + group.paulis(self.sites, drawn, flipped), axis=0)
         distinct, which = np.unique(sets, return_inverse=True)
-        unbound = euler_angles(self._unbound_products.matrices(bindings, distinct))
+        for group, products in self._unbound:
+            euler = euler_angles(products.matrices(bindings, distinct))[which][:, group.runs]
+            yield group.angles(euler, self.sites, drawn, flipped)
         final = self._final_products.matrices(bindings, distinct)
         final = euler_angles(self._endings @ final @ self._openings)  # (endings, sets, slots, 3)
         slots = np.arange(len(self._final_bits))
-        for group, euler in (
-            (self._unbound, unbound[which][:, self._unbound.runs]),
-            (self._final, final[endings[:, self._final_bits], which[:, None], slots]),
-        ):
-            twirled = twirled_angles(euler, group.paulis(self.sites, drawn, flipped))
-            yield _free_angles(group.sequence, twirled)
+        euler = final[endings[:, self._final_bits], which[:, None], slots]
+        yield self._final.angles(euler, self.sites, drawn, flipped)
         yield np.zeros((len(sets), self.built.spare))
         for parameter in self.built.passed:
             yield bindings[parameter][sets]

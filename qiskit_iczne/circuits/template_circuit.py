@@ -60,7 +60,8 @@ def structure(twirled: TwirledCircuit, members: SlotGroups) -> Hashable:
     return (
         order,
         tuple(contents),
-        gates.euler_basis,
+        twirled.basis,
+        tuple(sequence for sequence, _ in members),
         len(gates.wires),
         gates.registers,
         twirled.measured,
@@ -92,7 +93,7 @@ class TemplateCircuit:
         self, twirled: TwirledCircuit, members: SlotGroups, like: QuantumCircuit | None = None
     ) -> None:
         gates, qubits = twirled.gates, list(twirled.measured)
-        basis = gates.euler_basis
+        basis = twirled.basis
         self.circuit, register = _empty_circuit(gates, len(qubits), like)
         if basis.fixed_gates:
             self.circuit.metadata = self.circuit.metadata | {FIXED_GATES: list(basis.fixed_gates)}
@@ -103,7 +104,7 @@ class TemplateCircuit:
         vector = list(ParameterVector("_z", sum(counts) + self.spare))
         writers: dict[Slot, _Writer] = {}
         for (sequence, slots), start in zip(members, np.cumsum([0, *counts]), strict=False):
-            writers |= dict.fromkeys(slots, _Writer(sequence, gates, iter(vector[start:])))
+            writers |= dict.fromkeys(slots, _Writer(sequence, twirled, iter(vector[start:])))
         plain = self._write(twirled.steps, writers)
         if self.spare and basis.classes:  # A vendor's pulse does something at any angle.
             self.circuit.global_phase = sum(vector)
@@ -174,9 +175,11 @@ def _prototypes(basis: EulerBasis, sequence: Sequence1q) -> list[_Prototype]:
 class _Writer:
     """Appends a gate sequence to a circuit, with new parameters each time."""
 
-    def __init__(self, sequence: Sequence1q, gates: GateSet, parameters: Iterator[Any]) -> None:
-        self._basis, self._wires = gates.euler_basis, gates.wires
-        self._prototypes = _prototypes(gates.euler_basis, sequence)
+    def __init__(
+        self, sequence: Sequence1q, twirled: TwirledCircuit, parameters: Iterator[Any]
+    ) -> None:
+        self._basis, self._wires = twirled.basis, twirled.gates.wires
+        self._prototypes = _prototypes(twirled.basis, sequence)
         self._parameters = parameters
         self._items: dict[int, list[_Prototype]] = {}
 

@@ -21,6 +21,7 @@ from ..analysis.samples import PubSamples
 from ..analysis.values import ErrorLayout, NoisyValues, ValuesByFactor
 from ..calibration.readout import READOUT
 from ..circuits.prediction import ReportedNoise, predict_mid_circuit_errors
+from ..circuits.segments import folds_of_segments
 from ..data import (
     EXPECTATION,
     INVERTED,
@@ -103,10 +104,14 @@ class Method(ABC):
             layers=False,
             uniform=False,
             twirl=options.twirl,
-            neighbors=options.twirl and options.twirl_neighbors,
+            neighbors=options.twirl and bool(options.twirl_neighbors),
             keep_padding=not options.twirl,  # Untwirled copies are the circuit itself.
             seed=options.seed or 0,
         )
+
+    def form_for(self, pub: Pub, options: ICZNEOptions) -> CircuitForm:
+        """Return the `form` with the settings that depend on a PUB's circuit and device."""
+        return pub.form
 
     def reuse_seconds(self, options: ICZNEOptions) -> float:
         """Return for how long later calls reuse its calibrations. An adaptive run has its own."""
@@ -117,7 +122,7 @@ class Method(ABC):
         if pub.steps == 0:
             return (1.0,), []
         asked = PAPER_FACTORS if options.noise_factors == "auto" else options.noise_factors
-        factors = tuple(sorted({realised_factor(pub.steps, factor) for factor in asked}))
+        factors = tuple(sorted({reached_factor(pub, factor) for factor in asked}))
         text = (
             f"With {pub.steps} two-qubit gates, noise_factors={asked} round to the same circuits: "
             f"only {factors} are distinct. Space them at least {2 / pub.steps:.3g} apart."
@@ -303,9 +308,16 @@ def count_circuits(pub: Pub, kinds: Collection[int], factors: Sequence[float]) -
     return {bases: len(list_circuits(kinds, factors, range(bases))) for bases in sorted(numbers)}
 
 
+def reached_factor(pub: Pub, factor: float) -> float:
+    """Return the noise factor nearest to `factor` that folding can reach in a PUB's form."""
+    if pub.form.segment:
+        return float(1 + 2 * folds_of_segments(factor))
+    return realised_factor(pub.steps, factor)
+
+
 def fold_error(pub: Pub, factor: float) -> float:
     """Return the standard error of a factor at which some steps are folded more than others."""
-    if not pub.steps:
+    if not pub.steps or pub.form.segment:
         return 0.0
     variants = KINDS[EXPECTATION].variants(pub, factor)
     share = variants * count_folds(pub.steps, factor) % pub.steps / pub.steps

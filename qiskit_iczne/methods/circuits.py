@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..calibration.skeleton import SKELETON
+from ..circuits.segments import folds_of_segments
 from ..circuits.twirling import TwirledCircuit
 from ..data import EXPECTATION, INVERTED, Plan
 from ..observables import ZERO, Observables, Z
@@ -25,11 +26,14 @@ class ExpectationCircuit(CircuitKind):
 
     def variants(self, pub: Pub, noise_factor: float, setup: tuple[int, ...] = ()) -> int:
         """Where whole layers are folded, vary which of them take the extra folds."""
-        return (
-            count_variants(pub.steps, count_folds(pub.steps, noise_factor))
-            if pub.form.layers
-            else 1
-        )
+        if pub.form.segment:
+            return folds_of_segments(noise_factor).denominator
+        folds = count_folds(pub.steps, noise_factor)
+        return count_variants(pub.steps, folds) if pub.form.layers else 1
+
+    def variant_of(self, ranks: np.ndarray, bases: np.ndarray, variants: int) -> np.ndarray:
+        """Let the variants take turns, from another one in each basis, which may have few rows."""
+        return (ranks + bases) % variants
 
     def twirls_from(self, plan: Plan) -> int | None:
         """As in the paper, U has the same twirl here as in the inverted circuit of the same row."""

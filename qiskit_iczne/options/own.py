@@ -103,9 +103,13 @@ class ICZNEOptions(_Options):
         shots_per_twirl: The shots of each twirl. If `num_twirls` is set too, N (see
             `default_precision`) is at least the product of the two.
         twirl: Whether to twirl the gates. With False, all copies of a circuit are identical.
-        twirl_neighbors: Twirl idle neighbours of each gate too, against crosstalk.
+        twirl_neighbors: Twirl idle neighbours of each gate too, against crosstalk. With ``"auto"``
+            the paper's methods do. The default method then twirls an idle qubit only between two
+            segments of layers, unless the device's pulses are free of noise.
         readout: ``"m3"``, ``"tensored"`` or ``"none"``. ``"auto"`` is M3 up to 6 qubits if
             mthree is installed, and otherwise the tensored inverse.
+        light_cones: Let the default method leave out the gates and qubits that no observable of a
+            PUB depends on. The result's ``p0`` and ``qubits`` then describe the circuit that ran.
         extra_calibrations: Let the default method measure the errors that folding does not repeat:
             those of state preparation, and the angles of rzz. That adds at most a third to the
             shots, and less where the observables depend little on them.
@@ -144,8 +148,9 @@ class ICZNEOptions(_Options):
     num_twirls: Annotated[Count | Literal["auto"], _PLAIN] = "auto"
     shots_per_twirl: Annotated[Count | Literal["auto"], _PLAIN] = "auto"
     twirl: bool = True
-    twirl_neighbors: bool = True
+    twirl_neighbors: bool | Literal["auto"] = "auto"
     readout: Readout = "auto"
+    light_cones: bool = True
     extra_calibrations: bool = True
     default_precision: Positive = 1 / 64
     default_shots: Count | None = None

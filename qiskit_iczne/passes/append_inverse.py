@@ -11,8 +11,9 @@ from qiskit.transpiler import Target, TransformationPass
 from .. import older_releases
 from ..circuits.flat import FlatCircuit, read_dag, without_readout, write_dag
 from ..circuits.inverses import invert_all
-from ..circuits.layers import invert_layers, write_layers
+from ..circuits.layers import invert_layers
 from ..circuits.operations import Kind, Op, qubits_in_use, require_unitary
+from ..circuits.segments import boundary_of
 
 
 class AppendInverse(TransformationPass):
@@ -68,12 +69,12 @@ class AppendInverse(TransformationPass):
         if circuit.marked_qubits:
             layers = circuit.layers[:-1]
             mirrored, phase = invert_layers(layers, gates)
-            ops = write_layers([*layers, *mirrored], gates)
-        else:
-            ops = _without_last_gates(circuit.ops) if self._trim else circuit.ops
-            inverse, phase = invert_all(ops, gates)
-            used = tuple(sorted(qubits_in_use(ops)))
-            ops = [*ops, *([gates.barrier(used)] if used else []), *inverse]
+            whole = [*layers, *boundary_of(layers, gates), *mirrored]
+            return FlatCircuit([], gates, phase, circuit.padding).with_layers(whole)
+        ops = _without_last_gates(circuit.ops) if self._trim else circuit.ops
+        inverse, phase = invert_all(ops, gates)
+        used = tuple(sorted(qubits_in_use(ops)))
+        ops = [*ops, *([gates.barrier(used)] if used else []), *inverse]
         return FlatCircuit(ops, gates, phase, circuit.padding)
 
 

@@ -17,13 +17,12 @@ from ..circuits.gate_set import GateSet, Rewrite, rewrite_branches
 from ..circuits.inverses import invert
 from ..circuits.layers import Layer, count_steps, invert_steps
 from ..circuits.one_qubit import STANDARD_GATES
-from ..circuits.operations import Kind, Op, foldable
+from ..circuits.operations import Kind, Op, foldable, require_unitary
+from ..circuits.segments import MAX_VARIANTS, fold_segments, folds_of_segments
 from ..exceptions import CircuitError, ICZNEWarning
 
 ORDERS = ("random", "front", "back")
 MAX_GATES = 2_000_000
-#: The most variants that a noise factor has.
-MAX_VARIANTS = 4
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
@@ -54,6 +53,10 @@ class FoldGates(TransformationPass):
     as gates. Labelled barriers mark each layer, and `AppendInverse` and `TwirlGates` keep those
     layers. The padding of a scheduled circuit is taken out, for `TwirlGates` to put back.
 
+    With `segment` it repeats several layers at a time, as S (S† S)^n. Each copy then has the
+    circuit's own one-qubit gates, so ``TwirlGates(lean=True)`` needs extra pulses only where two
+    segments meet.
+
     Args:
         noise_factor: Any number from 1 up.
         gates: The names of the gates to fold. By default, all on two or more qubits.
@@ -66,6 +69,9 @@ class FoldGates(TransformationPass):
             cancel them. `TwirlGates` adds its own, so they can be left out before it. Then, as with
             `layers`, the padding of a scheduled circuit is left for that pass to put back.
         layers: Fold whole layers. It cannot be combined with `gates`, `order` or `barriers`.
+        segment: With `layers`, the most layers in a segment. The factor is then rounded to an odd
+            integer plus twice a half, a third or a quarter, and is reached as the mean of all
+            variants. The circuit must start in all zeros, and must not be dynamic.
         variant: With `layers`, which layers are folded once more when the factor is no odd integer.
             The variants from 0 up to ``property_set["variants"]`` together fold all layers alike.
 
@@ -93,6 +99,7 @@ class FoldGates(TransformationPass):
         barriers: bool = True,
         layers: bool = False,
         variant: int = 0,
+        segment: int | None = None,
     ) -> None:
         super().__init__()
         if isinstance(noise_factor, bool) or not isinstance(noise_factor, float | Real):
@@ -115,6 +122,13 @@ class FoldGates(TransformationPass):
             raise ValueError(
                 f"variant must be an integer from 0 up, and needs layers=True. It is {variant!r}."
             )
+        if segment is not None and (
+            not isinstance(segment, int | Integral) or segment < 1 or not layers
+        ):
+            raise ValueError(
+                f"segment must be an integer from 1 up, and needs layers=True. It is {segment!r}."
+            )
+        self._segment = segment
         self._barriers, self._layers, self._variant = barriers, layers, variant
         self._factor = float(noise_factor)
         self._order = order.lower()
@@ -133,7 +147,10 @@ class FoldGates(TransformationPass):
         steps = self.count_steps(circuit)
         self._check(circuit, steps)
         self.property_set["noise_factor"] = realised_factor(steps, self._factor)
-        if self._layers:
+        if self._segment and steps:
+            folds = folds_of_segments(self._factor)
+            self.property_set.update(noise_factor=float(1 + 2 * folds), variants=folds.denominator)
+        elif self._layers:
             self.property_set["variants"] = count_variants(steps, count_folds(steps, self._factor))
         return write_dag(self.rewrite(circuit), dag, self.property_set, readout)
 
@@ -145,6 +162,10 @@ class FoldGates(TransformationPass):
 
     def rewrite(self, circuit: FlatCircuit) -> FlatCircuit:
         """Fold a circuit that has been read and checked."""
+        if self._segment:
+            return fold_segments(
+                circuit, self._segment, folds_of_segments(self._factor), self._variant
+            )
         if self._layers:
             return _fold_layers(circuit, self._factor, self._variant)
         positions = foldable(circuit.ops, circuit.gates.wires, self._names)
@@ -158,6 +179,8 @@ class FoldGates(TransformationPass):
     def _check(self, circuit: FlatCircuit, steps: int) -> None:
         """Raise for unknown gate names or too many gates, and warn if nothing would be folded."""
         ops = circuit.ops
+        if self._segment:
+            require_unitary(ops)
         present = sorted({ops[position].name for position in foldable(ops, circuit.gates.wires)})
         known = {"unitary", *circuit.gates.names, *STANDARD_GATES}
         known -= {name for name, gate in STANDARD_GATES.items() if gate.num_qubits < 2}
@@ -274,7 +297,7 @@ def _fold_layers(circuit: FlatCircuit, noise_factor: float, variant: int) -> Fla
             inverse, lacking = invert_steps(steps, gates)
             folded += [*inverse, Layer([], steps)]
             phase += lacking
-    return replace(circuit.with_layers(folded, phase), spare_slots=_spare_slots(layers, folds))
+    return circuit.with_layers(folded, phase).changed(spare_slots=_spare_slots(layers, folds))
 
 
 def _spare_slots(

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from itertools import groupby
 from math import pi
@@ -29,8 +30,9 @@ from ..circuits.gate_set import Durations, GateSet, Rewrite, rewrite_branches
 from ..circuits.operations import Kind, Op
 from ..circuits.padding import Padding
 from ..circuits.parameters import Bindings
+from ..circuits.slots import place_slots
 from ..circuits.template import Template
-from ..circuits.twirling import Slot, TwirledCircuit, place_slots
+from ..circuits.twirling import Slot, TwirledCircuit
 from ..exceptions import CircuitError
 
 
@@ -66,7 +68,12 @@ class TwirlGates(TransformationPass):
             place of the circuit's own final measurements.
         uniform: Give each run of one-qubit gates in a template two pulses, even where one would
             do. After ``FoldGates(layers=True)`` in the same pass manager, also add idle pulses at
-            both ends, so that the number of pulses grows exactly by the noise factor.
+            both ends, so that the number of pulses grows exactly by the noise factor. With `lean`,
+            only the runs between two segments get two pulses.
+        lean: Add as few pulses as the device allows. Where a qubit has no pulse between two
+            Clifford gates, the X part of its Pauli is carried from the one to the other. A template
+            also uses rx where the device has it. Coherent errors of such gates then add up, so
+            fold with ``FoldGates(layers=True, segment=...)``, which keeps the copies independent.
 
     Raises:
         ValueError: For `measure` or `uniform` without `parametric`. When the pass runs: for a loop
@@ -82,10 +89,11 @@ class TwirlGates(TransformationPass):
         parametric: bool = False,
         measure: Iterable[int] = (),
         uniform: bool = False,
+        lean: bool = False,
     ) -> None:
         super().__init__()
         self._neighbors, self._target = neighbors, target
-        self._parametric, self._uniform = parametric, uniform
+        self._parametric, self._uniform, self._lean = parametric, uniform, lean
         self._measured = tuple(sorted(set(map(operator.index, measure))))
         if (self._measured or uniform) and not parametric:
             raise ValueError("measure and uniform shape a template, so they need parametric=True.")
@@ -111,11 +119,18 @@ class TwirlGates(TransformationPass):
 
     def rewrite(self, circuit: FlatCircuit) -> TwirledCircuit:
         """Place the slots of a template in a circuit that has been read and checked."""
-        steps, sites = place_slots(circuit, neighbors=self._neighbors, final=self._measured)
+        steps, sites = place_slots(
+            circuit,
+            neighbors=self._neighbors,
+            final=self._measured,
+            lean=self._lean,
+            uniform=self._uniform,
+        )
+        twirled = TwirledCircuit(steps, sites, circuit.gates, self._measured, self._lean)
         if self._uniform:
-            opening, closing = (_idle_pulses(n, circuit.gates) for n in circuit.spare_slots)
-            steps = [*opening, *steps, *closing]
-        return TwirledCircuit(steps, sites, circuit.gates, self._measured, self._uniform)
+            opening, closing = (_idle_pulses(slots, twirled) for slots in circuit.spare_slots)
+            twirled = replace(twirled, steps=[*opening, *steps, *closing])
+        return twirled
 
     def _template(self, circuit: FlatCircuit, dag: DAGCircuit, readout: list[Op]) -> DAGCircuit:
         if outside := [qubit for qubit in self._measured if not 0 <= qubit < dag.num_qubits()]:
@@ -162,7 +177,9 @@ class TwirlGates(TransformationPass):
 
     def _draw(self, ops: list[Op], gates: GateSet) -> Rewrite:
         """Return the ops with one random twirl in their slots."""
-        steps, sites = place_slots(FlatCircuit(ops, gates), neighbors=self._neighbors)
+        steps, sites = place_slots(
+            FlatCircuit(ops, gates), neighbors=self._neighbors, lean=self._lean
+        )
         drawn = sites.sample(1, np.random.default_rng(self._rng))
         before, after, negative = (
             sites.look_up(table, drawn, np.arange(len(sites.row)))[0].tolist()
@@ -190,9 +207,9 @@ class TwirlGates(TransformationPass):
         return twirled, phase
 
 
-def _idle_pulses(slots: Mapping[int, int], gates: GateSet) -> Iterator[Op]:
+def _idle_pulses(slots: Mapping[int, int], twirled: TwirledCircuit) -> Iterator[Op]:
     """Yield pulses that multiply to the identity, as many as `slots` slots have on each qubit."""
-    identity = gates.euler_basis.gates(gates.euler_basis.flat, (0, 0, 0))
+    gates, identity = twirled.gates, twirled.basis.gates(twirled.basis.flat, (0, 0, 0))
     for done in range(max(slots.values(), default=0)):
         qubits = tuple(sorted(qubit for qubit, count in slots.items() if count > done))
         pulses = [gates.op(gate, (qubit,)) for qubit in qubits for gate in identity]

@@ -153,11 +153,12 @@ def _repeated(
     if math.isinf(variance.single) and math.isinf(variance.paired):
         return drawn
     result = drawn.copy()
+    variance = TwirlVariance(*(sites.repetition * part for part in variance))
     least = max(round(_STARTS / len(groups) ** 0.25), 2) if start_matters else 1
     for _, rows in groups:
         single = max(twirls_needed(variance.single, shots * len(rows)), least)
         paired = 2 * max(twirls_needed(variance.paired, shots * len(rows)), least)
-        in_pairs = sites.complete and paired < min(single, len(rows))
+        in_pairs = sites.has_opposites and paired < min(single, len(rows))
         twirls = drawn[rows[: int(paired if in_pairs else min(single, len(rows)))]]
         if in_pairs:
             twirls[1::2] = sites.opposite(twirls[::2])

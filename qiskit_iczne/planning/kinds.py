@@ -16,7 +16,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..circuits.flat import FlatCircuit
-from ..circuits.twirling import Sites, TwirledCircuit, without_twirls
+from ..circuits.slots import without_twirls
+from ..circuits.twirling import Sites, TwirledCircuit
 from ..data import Budget, CircuitForm, CircuitKey, Plan, Samples, Share
 from ..observables import Observables, Z, axes_of, axes_of_bases
 from ..options import ICZNEOptions
@@ -158,7 +159,10 @@ class Calibration(CircuitKind):
     def sharing_key(self, pub: Pub, plan: Plan) -> Hashable:
         """Return a key that is equal for PUBs which can share it, given the same qubits."""
         factors = tuple(self.factors(plan.noise_factors).items())
-        return plan.calibrations[self.number].setup, plan.form, factors
+        form = replace(
+            plan.form, segment=min(plan.form.segment, 1)
+        )  # Any length of segment will do.
+        return plan.calibrations[self.number].setup, form, factors
 
     def rows(self, pub: Pub, plan: Plan, budget: Budget) -> dict[CircuitKey, int]:
         """Return the rows of each circuit that a PUB needs on top of its own."""
@@ -238,6 +242,7 @@ def fold(
     return FoldGates(
         noise_factor,
         layers=form.layers,
+        segment=form.segment or None,
         variant=variant,
         seed=form.seed,
         barriers=form.layers or not form.twirl,
@@ -251,8 +256,18 @@ def twirl(circuit: FlatCircuit, plan: Plan) -> TwirledCircuit:
     if not form.has_slots:  # The paper's untwirled circuits stay as they are.
         return without_twirls(circuit, plan.qubits, final_qubits(plan))
     return TwirlGates(
-        parametric=True, measure=plan.qubits, neighbors=form.neighbors, uniform=form.uniform
+        parametric=True,
+        measure=plan.qubits,
+        neighbors=form.neighbors,
+        uniform=form.uniform,
+        lean=form.segment > 0,
     ).rewrite(circuit)
+
+
+def only_final_slots(pub: Pub, plan: Plan) -> TwirledCircuit:
+    """Return a circuit that has nothing but the slots in which all of a plan's circuits end."""
+    empty = without_twirls(FlatCircuit([], pub.circuit.gates), plan.qubits, plan.qubits)
+    return replace(empty, lean=plan.form.segment > 0)
 
 
 def final_qubits(plan: Plan) -> tuple[int, ...]:

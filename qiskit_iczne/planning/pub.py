@@ -2,9 +2,10 @@
 
 import hashlib
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from numbers import Real
 from operator import or_
@@ -18,6 +19,7 @@ from qiskit.transpiler import Target
 
 from ..arrays import group_by
 from ..circuits.flat import FlatCircuit
+from ..circuits.light_cones import within_light_cone
 from ..circuits.operations import Kind, Op, foldable, is_event, qubits_in_use, wires_of
 from ..circuits.parameters import Bindings
 from ..circuits.prediction import ReportedNoise
@@ -26,7 +28,7 @@ from ..data import CircuitForm, Plan
 from ..exceptions import CircuitError
 from ..observables import Observables, basis_shares, read_observables
 from ..options import ICZNEOptions
-from ..passes.fold import FoldGates
+from ..passes.fold import FoldGates, realised_factor
 from .user_circuit import on_qubits, read_circuit
 
 T = TypeVar("T")
@@ -253,6 +255,45 @@ class Pub:
         return hashlib.blake2b(repr(names).encode() + np.array(order, np.int32).tobytes()).digest()
 
 
+def _qubits_of(circuit: FlatCircuit) -> set[int]:
+    """Return the qubits that a gate, a measurement or a reset acts on."""
+    return qubits_in_use(circuit.ops).union(*(op.qubits for op in set(circuit.ops) if is_event(op)))
+
+
+def on_needed_qubits(pubs: Sequence[Pub]) -> list[Pub]:
+    """Return the PUBs without the qubits that are outside their light cones.
+
+    PUBs that had the same qubits keep the same ones, so that they can still share calibrations.
+    """
+    needed: dict[tuple[int, ...], set[int]] = defaultdict(set)
+    for pub in pubs:
+        measured = np.array(pub.qubits, int)[pub.observables.terms.any(axis=0)]
+        needed[pub.qubits].update(_qubits_of(pub.circuit), measured.tolist())
+    narrowed = []
+    for pub in pubs:
+        if len(qubits := tuple(sorted(needed[pub.qubits]))) < len(pub.qubits):
+            terms = pub.observables.terms[:, np.searchsorted(pub.qubits, qubits)]
+            pub = replace(
+                pub,
+                circuit=on_qubits(pub.circuit, qubits),
+                qubits=qubits,
+                observables=replace(pub.observables, terms=np.ascontiguousarray(terms)),
+            )
+        narrowed.append(pub)
+    return narrowed
+
+
+def _count_factors(circuit: FlatCircuit, options: ICZNEOptions) -> int:
+    """Return how many of the user's own noise factors give distinct circuits.
+
+    A light cone with very few gates cannot reach them all, and the whole circuit then runs.
+    """
+    if options.noise_factors == "auto":
+        return 0
+    steps = FoldGates(1, layers=True).count_steps(circuit)
+    return len({realised_factor(steps, factor) for factor in options.noise_factors})
+
+
 def check_pub(
     given: Any,
     precision: float | None,
@@ -268,12 +309,15 @@ def check_pub(
         keep_padding=form.keep_padding,
         init_qubits=options.execution.init_qubits,
     )
-    events = (op.qubits for op in set(circuit.ops) if is_event(op))
-    observables, qubits = read_observables(
-        pub.observables, qubits_in_use(circuit.ops).union(*events)
-    )
+    observables, qubits = read_observables(pub.observables, _qubits_of(circuit))
     bindings = Bindings(pub.circuit.parameters, values)
     check_device(circuit, qubits, bindings)
+    if form.light_cone:
+        narrow = within_light_cone(circuit, observables.terms, qubits)
+        if _count_factors(narrow, options) < _count_factors(circuit, options):
+            form = replace(form, light_cone=False)
+        else:
+            circuit = narrow
     set_of, observable_of = (
         np.broadcast_to(np.arange(part.size).reshape(part.shape), pub.shape).copy()
         for part in (pub.parameter_values, pub.observables)
@@ -297,6 +341,8 @@ def restore_pub(
 ) -> Pub:
     """Return the PUB that a plan was made for, from its saved circuit and parameter values."""
     circuit = read_circuit(source, target, keep_padding=plan.form.keep_padding, init_qubits=True)
+    if plan.form.light_cone:
+        circuit = within_light_cone(circuit, plan.observables.terms, plan.qubits)
     return Pub(
         source,
         Bindings(source.parameters, values),

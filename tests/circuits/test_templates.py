@@ -105,7 +105,8 @@ def test_neighbours_are_twirled_only_if_asked():
         dag = circuit_to_dag(pubs["expectation", 1].circuit)
         return [sum(n.name == "sx" for n in dag.nodes_on_wire(q, True)) // 2 for q in dag.qubits]
 
-    assert (slots(True), slots(False)) == ([4, 4, 4], [3, 4, 3])
+    # Without them, the middle qubit also carries its Pauli from the one gate to the other.
+    assert (slots(True), slots(False)) == ([4, 4, 4], [3, 3, 3])
 
 
 def circuits_of(experiment):

@@ -53,7 +53,7 @@ def test_the_stand_in_enforces_the_isa_and_the_limits(server, backend):
     wrong = ICZNEEstimator(backend, SPLIT, target=FakeFractionalBackend().target)
     circuit = isa_bell()
     circuit.rzz(0.1, 0, 1)
-    with pytest.raises(ICZNEJobError, match=r"rzz.*not supported"):
+    with pytest.raises(ICZNEJobError, match=r"(rx|rzz) .*not supported"):
         wrong.run([(circuit, "IIIZZ")]).result()
 
 

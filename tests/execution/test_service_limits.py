@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import BELL_PUB, SMALL, Spy, assert_close, chain, codes, finish, isa_bell
+from helpers import BELL_PUB, SMALL, WHOLE, Spy, assert_close, chain, codes, finish, isa_bell
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit_aer.noise import NoiseModel, depolarizing_error
@@ -115,7 +115,7 @@ def test_work_is_split_at_the_users_time_limit(server, backend, method):
 @pytest.mark.parametrize("sequence", [None, "XX", "XY4"])
 def test_work_is_split_at_the_instruction_limit(server, backend, sequence):
     server.max_instructions = 30_000
-    options = SMALL | {"num_twirls": 4, "limits": {"job_instructions": 30_000}}
+    options = SMALL | {"num_twirls": 4, "limits": {"job_instructions": 30_000}} | WHOLE
     if sequence:
         options["dynamical_decoupling"] = {"enable": True, "sequence_type": sequence}
     pubs = [(line(2), "IIIIZ"), (line(6 if sequence is None else 3), "IIIIZ")]
@@ -196,7 +196,7 @@ def cx_noise(error):
 def test_a_burst_in_the_services_order_is_found_and_left_out(method):
     server = Server(noise_model=cx_noise(0.01))
     server.burst = 0.25, 0.5, cx_noise(0.12)
-    options = {"method": method, "seed": 0, "default_shots": 8000, "num_twirls": 4}
+    options = {"method": method, "seed": 0, "default_shots": 8000, "num_twirls": 4} | WHOLE
     job = ICZNEEstimator(Service(server).backend(), options).run([(line(6), "IIIIZ")])
     with pytest.warns(ICZNEWarning, match="drop_bursts"):
         (kept,) = job.result()
@@ -213,7 +213,7 @@ def test_a_burst_in_the_services_order_is_found_and_left_out(method):
 def test_a_bad_job_among_good_ones_is_found_and_left_out():
     server = Server(noise_model=cx_noise(0.01))
     server.hold = True
-    options = {"seed": 0, "default_shots": 8000, "limits": {"job_executions": 11_000}}
+    options = {"seed": 0, "default_shots": 8000, "limits": {"job_executions": 11_000}} | WHOLE
     job = ICZNEEstimator(Service(server).backend(), options).run([(line(6), "IIIIZ")])
     server.release()
     server.noise_model = cx_noise(0.08)

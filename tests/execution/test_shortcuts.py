@@ -114,7 +114,8 @@ def test_an_opposite_twirl_cancels_amplitude_damping(simulated):
     values = []
     for seed in range(3):
         simulated.clear()
-        estimate(AerSimulator(noise_model=noise), ladder(), "IZ", seed=seed, default_shots=4000)
+        options = {"seed": seed, "default_shots": 4000, "twirl_neighbors": True}
+        estimate(AerSimulator(noise_model=noise), ladder(), "IZ", **options)
         ((template, rows, _),) = (c for c in simulated if c[0].count_ops().get("cx") == 6)
         bound = (template.assign_parameters(row) for row in rows)
         values.append([state(each, noise).probabilities([0]) @ [1, -1] for each in bound])

@@ -46,7 +46,7 @@ def test_the_precision_is_reached_where_little_signal_is_left():
 
 
 def test_every_round_counts_and_each_set_stops_on_its_own():
-    estimator, (circuit, observable, _), _ = on_device("sweep", adaptive=True)
+    estimator, (circuit, observable, _), _ = on_device("sweep", adaptive=True, light_cones=False)
     spy = Spy(noisy(4, 0.004))
     estimator = ICZNEEstimator(spy, estimator.options)
     pubs = [

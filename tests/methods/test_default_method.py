@@ -21,7 +21,8 @@ def scripted(values, levels=FACTORS, rate=0.08, observable="IZ", width=2, shots=
     z = dict(zip(FACTORS, values, strict=True))
     z |= {2 * f: np.exp(-2 * rate * level) for f, level in zip(FACTORS, levels, strict=True)}
     sampler = Scripted(lambda gates: (1 - z[gates]) / 2)
-    return estimate(sampler, chain(1, width), observable, readout="none", default_shots=shots)
+    options = {"readout": "none", "default_shots": shots, "light_cones": False}
+    return estimate(sampler, chain(1, width), observable, **options)
 
 
 @pytest.mark.parametrize("levels", [(1, 3, 5), (1, 2, 3), (1, 5, 9), (1, 2.2, 2.8)])
@@ -53,7 +54,7 @@ def test_noise_outside_the_light_cone_is_ignored():
 
     circuit = chain(1, 4)
     circuit.cx(2, 3)
-    options = {"readout": "none", "default_shots": 200_000}
+    options = {"readout": "none", "default_shots": 200_000, "light_cones": False}
     assert_close(estimate(Scripted(script), circuit, ["IIIZ", "ZIII"], **options).data, [1, 1])
 
 

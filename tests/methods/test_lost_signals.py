@@ -61,9 +61,8 @@ def test_a_broken_gate_that_is_not_reported_flags_only_the_values_behind_it(kick
     circuit = kicked_ising(4, kick)
     labels, exact = each_z(circuit)
     for seed in range(2):
-        data = estimate(
-            simulator(0.005, broken=[2, 3]), circuit, labels, seed=seed, num_twirls=8
-        ).data
+        options = {"seed": seed, "num_twirls": 8, "light_cones": False}
+        data = estimate(simulator(0.005, broken=[2, 3]), circuit, labels, **options).data
         assert data.reliable.tolist() == [True, True, False, False]
         assert np.all(np.abs(data.evs - exact) < 4 * data.stds)
         assert np.all(data.stds[:2] < 0.05)
@@ -73,7 +72,8 @@ def test_a_broken_gate_in_a_dynamic_circuit():
     circuit = QuantumCircuit(2, 1)
     circuit.measure(0, 0)
     circuit.cz([0] * 4, [1] * 4)
-    result = estimate(simulator(0.005, broken=[0, 1]), circuit, "ZI", default_shots=1000)
+    options = {"default_shots": 1000, "light_cones": False}
+    result = estimate(simulator(0.005, broken=[0, 1]), circuit, "ZI", **options)
     assert codes(result) == ["signal_lost"]
 
 
@@ -82,7 +82,7 @@ def test_a_clifford_pauli_behind_a_broken_gate_is_not_called_zero():
     circuit = QuantumCircuit(2)
     circuit.cz([0] * 4, [1] * 4)
     for seed in range(6):
-        options = {"seed": seed, "num_twirls": 2, "default_shots": 1000}
+        options = {"seed": seed, "num_twirls": 2, "default_shots": 1000, "light_cones": False}
         result = estimate(simulator(0.005, broken=[0, 1]), circuit, "ZI", **options)
         assert "signal_lost" in codes(result)
 

@@ -37,18 +37,17 @@ def with_waits():
     return circuit
 
 
-def passes_of(method, kind, factor, qubits, target):
+def passes_of(method, kind, factor, qubits, target, segment=None):
     """The passes as docs/passes.md gives them."""
     if method == "auto":
-        fold, uniform = FoldGates(factor, layers=True, target=target), True
+        fold = FoldGates(factor, layers=True, segment=segment, target=target)
     else:
-        fold, uniform = FoldGates(factor, barriers=False, target=target, seed=0), False
+        fold = FoldGates(factor, barriers=False, target=target, seed=0)
     inverse = [AppendInverse(trim=True, target=target)] * (kind == "inverted")
-    return [
-        fold,
-        *inverse,
-        TwirlGates(parametric=True, measure=qubits, uniform=uniform, target=target),
-    ]
+    lean = {"lean": True, "neighbors": False} if segment else {}
+    uniform = method == "auto"
+    twirl = TwirlGates(parametric=True, measure=qubits, uniform=uniform, target=target, **lean)
+    return [fold, *inverse, twirl]
 
 
 CASES = {name: (random_native(name, 4, free=True), one_way_line(name), 4) for name in GATE_SETS}
@@ -60,17 +59,24 @@ CASES |= {
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("method", ["auto", "fidelity"])
-def test_a_pass_manager_builds_the_estimators_circuits(case, method):
+@pytest.mark.parametrize(
+    ("method", "neighbors"), [("auto", "auto"), ("auto", True), ("fidelity", "auto")]
+)
+def test_a_pass_manager_builds_the_estimators_circuits(case, method, neighbors):
     circuit, target, width = CASES[case]
     values = np.linspace(0.3, 0.9, circuit.num_parameters)
     observable = ("Z" * width).rjust(circuit.num_qubits, "I")
     options = {"method": method, "noise_factors": (1, 3, 5), "extra_calibrations": False}
-    estimator = ICZNEEstimator(Spy(), options, target=target)
-    ran = by_template(estimator.prepare([(circuit, observable, values)]))
+    options |= {"twirl_neighbors": neighbors, "light_cones": False}
+    experiment = ICZNEEstimator(Spy(), options, target=target).prepare(
+        [(circuit, observable, values)]
+    )
+    ran, segment = by_template(experiment), experiment._run_data.plans[0].form.segment or None
+    assert bool(segment) == (method == neighbors == "auto" and case != "ecr")
     for kind in ("expectation", "inverted"):
         for factor in (1, 3, 5):
-            built = PassManager(passes_of(method, kind, factor, range(width), target)).run(circuit)
+            passes = passes_of(method, kind, factor, range(width), target, segment)
+            built = PassManager(passes).run(circuit)
             assert fingerprint(built) == fingerprint(ran[kind, factor].circuit)
 
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from cases import layer_devices
-from helpers import BELL_PUB, assert_close, assert_narrow, isa_bell
+from helpers import BELL_PUB, WHOLE, assert_close, assert_narrow, isa_bell
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp, random_pauli_list
@@ -35,7 +35,8 @@ SWEEP = turned(Parameter("a"))
 
 
 def on(device, **options):
-    return ICZNEEstimator(DeviceSampler(device, 0), {"seed": 0} | options, target=device.target)
+    options = {"seed": 0} | WHOLE | options
+    return ICZNEEstimator(DeviceSampler(device, 0), options, target=device.target)
 
 
 def mis_scaling():

@@ -118,8 +118,13 @@ def device(name: str, whole: bool = False) -> PhysicalDevice:
     return (CliffordDevice if whole else ExactDevice)(target, readout, noise)
 
 
-def _transpiled(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
-    manager = generate_preset_pass_manager(2, target=target, seed_transpiler=1)
+def transpiled(
+    circuit: QuantumCircuit, target: Target, layout: list[int] | None = None
+) -> QuantumCircuit:
+    """Return a circuit as the preset pass manager writes it for a device."""
+    manager = generate_preset_pass_manager(
+        2, target=target, initial_layout=layout, seed_transpiler=1
+    )
     if "rzz" in target:  # IBM's rzz takes angles from 0 to π/2 only.
         folding = [FoldRzzAngle(), Optimize1qGatesDecomposition(target=target)]
         manager.post_optimization = PassManager(folding)
@@ -135,7 +140,7 @@ def two_qubit_gates(circuit: QuantumCircuit) -> int:
 def _repetitions(case: Case) -> int:
     misses = {}
     for repetitions in count(1):
-        native = _transpiled(circuits.SMALL[case.circuit](repetitions), device(case.device).target)
+        native = transpiled(circuits.SMALL[case.circuit](repetitions), device(case.device).target)
         misses[repetitions] = two_qubit_gates(native) - GATES[case.depth]
         if misses[repetitions] >= 0:
             break
@@ -155,6 +160,6 @@ def load(case: Case) -> Task:
     else:
         circuit = circuits.SMALL[case.circuit](_repetitions(case.in_cz))
         observables, exact = circuits.small_observables(case.circuit, circuit)
-        native = _transpiled(circuit, chosen.target)
+        native = transpiled(circuit, chosen.target)
     observables = [observable.apply_layout(native.layout) for observable in observables]
     return Task(native, observables, np.zeros((1, 0)), chosen, np.array(exact))

@@ -180,6 +180,18 @@ REPORTED_UNCERTAINTY = 1.4
 #: That factor if it does not.
 GUESSED_UNCERTAINTY = 2.0
 
+# Segments.
+
+#: A segment has so few layers that the rates of a typical gate in each add up to at most this.
+SEGMENT_DECAY = 0.03
+#: It also lasts at most about this long. By then, today's detunings and static ZZ have cost an idle
+#: qubit about as much as the two pulses of a boundary do.
+SEGMENT_SECONDS = 7e-7
+#: The most layers of a segment.
+LONGEST_SEGMENT = 12
+#: The fewest segments among which the folds of a factor that is no odd integer are shared.
+FEWEST_SEGMENTS = 8
+
 # The skeleton.
 
 #: What one shot of a skeleton adds to 1 / variance of the miss, for each qubit.

@@ -5,7 +5,7 @@ with about exp(-2k). That is exact in a Clifford circuit, and a guide in any oth
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from ...circuits.layers import Layer, Wait, invert_layers, stepped_qubits
 from ...circuits.twirling import Sites, TwirledCircuit
 from ...data import Plan, Share
 from ...observables import Observables
-from ...planning.kinds import CircuitKind, twirl
+from ...planning.kinds import CircuitKind, fold, twirl
 from ...planning.pub import Pub
 from . import constants
 from .levels import worst_qubit_decays
@@ -38,7 +38,8 @@ class CircuitProfile:
         clifford: Whether all gates are twirled Clifford gates, so that a Pauli has a single decay.
         depth: The number of layers.
         late_start: See `Paths.late_start`.
-        largest_layer: The greatest share of the predicted decay that any one layer has.
+        largest_layer: The greatest share of the predicted decay that any one layer has, or any one
+            segment if segments are folded.
     """
 
     rate: float
@@ -61,14 +62,15 @@ class Echo(CircuitKind):
 
     def build(self, pub: Pub, plan: Plan, noise_factor: float, variant: int) -> TwirledCircuit:
         """Return a circuit with exactly twice the slots of the expectation circuit at factor 1."""
-        circuit = pub.circuit
+        circuit = fold(pub.circuit, plan.form, 1) if plan.form.segment else pub.circuit
         inverse, _ = invert_layers(circuit.layers, circuit.gates)
         qubits = stepped_qubits(circuit.layers)
-        # An empty wait keeps the gates where the two halves meet from merging into one slot.
-        between = Layer([], [Wait((qubit,)) for qubit in qubits])
+        # The gates where the two halves meet must not merge into one slot. With segments, the marks
+        # of qubits at rest keep them apart, and otherwise an empty wait does.
+        between = Layer([], [] if plan.form.segment else [Wait((qubit,)) for qubit in qubits])
         echo = circuit.with_layers([*inverse, between, *circuit.layers])
         spare_slots: Any = {}, dict.fromkeys(qubits, 1)
-        return twirl(replace(echo, spare_slots=spare_slots, from_eigenstates=True), plan)
+        return twirl(echo.changed(spare_slots=spare_slots, from_eigenstates=True), plan)
 
     def factors(self, noise_factors: Sequence[float]) -> dict[int, float]:
         """Return the factor 1 alone."""

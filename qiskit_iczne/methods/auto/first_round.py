@@ -11,13 +11,13 @@ from ...arrays import evenly
 from ...calibration.skeleton import SKELETON, bare_layers
 from ...circuits.layers import stepped_qubits
 from ...circuits.prediction import ReportedNoise, start_paths, trace_paths
+from ...circuits.segments import segment_starts
 from ...data import EXPECTATION, INVERTED, Budget, CircuitKey, Plan, Share
 from ...options import ICZNEOptions
-from ...passes.fold import realised_factor
 from ...planning.kinds import KINDS
 from ...planning.pub import Pub
 from ...planning.shots import Proposal
-from ..base import fold_error
+from ..base import fold_error, reached_factor
 from . import constants
 from .allocation import Allocation, TypicalTerm, allocate, claims_without_folding, shots_of_circuits
 from .budget import has_room_for_skeleton
@@ -116,13 +116,16 @@ def _claims(
 def _predict(pub: Pub, noise: ReportedNoise) -> tuple[np.ndarray, CircuitProfile]:
     """Return three likely rates of a term, and the profile, both in the middle parameter set."""
     terms, bindings = pub.observables.terms, pub.bindings
+    layers = pub.circuit.timed_layers if pub.form.segment else pub.circuit.layers
     followed = terms[evenly(len(terms), constants.PREDICTED_TERMS)]
     paulis = start_paths(followed, pub.qubits, noise, constants.PATHS)
-    paths = trace_paths(pub.circuit.layers, paulis, noise, bindings, len(bindings.values) // 2)
+    paths = trace_paths(layers, paulis, noise, bindings, len(bindings.values) // 2)
     # A term's rate k is the one for which its echo would return with exp(-2k).
     echoes = np.exp(-2 * paths.decays.sum(axis=0)).reshape(-1, constants.PATHS).mean(axis=1)
     rates = np.clip(-np.log(echoes + 1e-300) / 2, 1e-3, 5)
-    by_layer = paths.decays.sum(axis=1) + 1e-12
+    by_layer = paths.decays.sum(axis=1)[::-1] + 1e-12
+    if pub.form.segment:
+        by_layer = np.add.reduceat(by_layer, segment_starts(len(by_layer) - 1, pub.form.segment))
     fixed = not bindings.values.size and not pub.circuit.dynamic
     # The terms that decay fastest have the largest errors, so they count most.
     return np.quantile(rates, [0.5, 0.7, 0.9]), CircuitProfile(
@@ -145,15 +148,15 @@ def _allocate(term: TypicalTerm, factors: tuple[float, ...], shots: int) -> Allo
 
 
 def candidate_factors(
-    steps: int, profile: CircuitProfile, options: ICZNEOptions
+    pub: Pub, profile: CircuitProfile, options: ICZNEOptions
 ) -> list[tuple[float, ...]]:
     """Return the `constants.CANDIDATES` that suit a circuit and keep within the limits."""
-    limits, fitting = options.limits, []
+    limits, steps, fitting = options.limits, pub.steps, []
     for factors in constants.CANDIDATES:
         whole = all(factor % 2 == 1 for factor in factors)
         within = factors[-1] <= limits.noise_factor and 3 * steps * sum(factors) <= limits.gates
         if within and (whole or profile.largest_layer <= constants.EVEN_LAYERS):
-            fitting.append(tuple(realised_factor(steps, factor) for factor in factors))
+            fitting.append(tuple(reached_factor(pub, factor) for factor in factors))
     return fitting or [(1.0, 3.0)]
 
 
@@ -161,7 +164,7 @@ def _choices(
     pub: Pub, profile: CircuitProfile, noise: ReportedNoise, options: ICZNEOptions
 ) -> list[tuple[float, ...]]:
     """Return the sets of factors for a first round, the preferred ones first."""
-    choices = candidate_factors(pub.steps, profile, options)
+    choices = candidate_factors(pub, profile, options)
     if not noise.reported:  # The widest factors pay only if the noise is known to be weak.
         choices = [choice for choice in choices if choice[-1] <= 5] or choices
     top = max(choice[-1] for choice in choices)
@@ -200,7 +203,11 @@ def _skeleton_window(pub: Pub, noise: ReportedNoise, allocation: Allocation) -> 
     left = np.exp(-2 * factor * np.cumsum(decays, axis=0)).mean(axis=1)
     deep_enough = int((left > np.exp(-constants.SKELETON_DECAY)).sum())
     affordable = constants.MAX_SKELETON_GATES * len(layers) // pub.steps
-    length = min(max(min(deep_enough, affordable), 2), len(layers))
+    length = max(min(deep_enough, affordable), 2)
+    if pub.form.segment:  # Its segments must be as long as the circuit's, to scale as those do.
+        each = -(-len(layers) // len(segment_starts(len(layers), pub.form.segment)))
+        length = each * max(length // each, 1)
+    length = min(length, len(layers))
 
     def pairs(start: int) -> int:
         return len(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,6 +24,7 @@ from . import constants, flags
 from .budget import common_shots_per_twirl, default_budget
 from .echo import ECHO, profile_of
 from .first_round import first_round
+from .lean import segment_length
 from .levels import noise_levels
 from .posterior import DecayFit, fit_default, pool_sets
 from .rounds import further_round
@@ -40,7 +42,7 @@ class DefaultMethod(Method):
 
     def form(self, options: ICZNEOptions) -> CircuitForm:
         """Fold whole layers, and give all slots equal pulses, so that all noise scales alike."""
-        neighbors = options.twirl and options.twirl_neighbors
+        neighbors = options.twirl and bool(options.twirl_neighbors)
         return CircuitForm(
             layers=True,
             uniform=True,
@@ -48,7 +50,13 @@ class DefaultMethod(Method):
             neighbors=neighbors,
             keep_padding=False,
             seed=0,
+            light_cone=options.light_cones,
         )
+
+    def form_for(self, pub: Pub, options: ICZNEOptions) -> CircuitForm:
+        """Fold segments of layers with a lean twirl instead, wherever that adds less noise."""
+        segment = segment_length(pub, options)
+        return replace(pub.form, segment=segment, neighbors=False) if segment else pub.form
 
     def budgets(self, pubs: Sequence[Pub], options: ICZNEOptions, rules: JobRules) -> list[Budget]:
         """Give each parameter set 3N shots for each basis, in many rows of few shots."""

@@ -190,7 +190,7 @@ def _choose_factors(
         penalty = 1 + constants.WORTH_A_CHANGE * (factors != known)
         return penalty * _next_step(slowest, plan, sorted(factors))[1]
 
-    candidates = candidate_factors(pub.steps, profile, options)
+    candidates = candidate_factors(pub, profile, options)
     unions = (tuple(dict.fromkeys(known + candidate)) for candidate in candidates)
     return min(dict.fromkeys([known, *unions]), key=cost)
 

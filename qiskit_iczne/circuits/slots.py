@@ -1,0 +1,311 @@
+"""Where the slots and sites of a twirl go. twirling.py says what those are."""
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable, Sequence
+
+import numpy as np
+
+from .flat import FlatCircuit
+from .gate_set import VIRTUAL, GateSet
+from .layers import Layer, Step, Wait, earliest_layers, step_ops, step_seconds, stepped_qubits
+from .operations import BOUNDARY, Kind, Op, is_segment_mark, qubits_in_use
+from .padding import Padding
+from .twirling import (
+    IDLE,
+    NO_SITE,
+    PHASES,
+    UNTWIRLED,
+    Sites,
+    Slot,
+    TwirledCircuit,
+    TwirlSet,
+    twirl_set,
+)
+
+_KEEP_OR_FLIP_Z = VIRTUAL | {"x"}
+
+
+def only_flips(gates: Iterable[Op]) -> bool:
+    """Tell whether some one-qubit gates have no pulse but x."""
+    return all(op.name in _KEEP_OR_FLIP_Z for op in gates)
+
+
+class _SlotPlanner:
+    """Takes ops and sites in time order, and opens and closes the slots between them.
+
+    Args:
+        carries: Whether a slot without pulses carries the X part of the Pauli on.
+        uniform: Whether every slot is full.
+    """
+
+    def __init__(self, *, carries: bool = False, uniform: bool = False) -> None:
+        self._carries, self._uniform = carries, uniform
+        self.steps: list[Op | Slot] = []
+        self.pending: dict[int, int] = {}  # The site whose second Pauli has no slot yet.
+        self.growing: dict[int, Slot] = {}  # The slot that the next one-qubit gate joins.
+        self.latest: dict[int, Slot] = {}  # The slot that the next site's first Pauli joins.
+        self.waited: set[int] = set()  # Qubits with a delay since their latest slot.
+        self.resting: set[int] = set()  # Qubits that are marked as being in |0⟩.
+        self.enclosing: dict[int, int] = {}  # The site that spans a qubit's whole circuit.
+        self._sets: dict[TwirlSet, int] = {}
+        self._draw, self._row = [0], [0]  # For each site, as in `Sites`.
+        self._random_x = [False]  # For each site, whether its X part is random and independent.
+        self._depths = [0]  # For each draw, the length of the chain of carries that leads to it.
+        self._carried: dict[tuple[int, int], list[tuple[int, int]]] = defaultdict(list)
+
+    def _new_slot(self, qubit: int) -> Slot:
+        enter = self.pending.pop(qubit, NO_SITE)
+        slot = self.latest[qubit] = Slot(qubit, enter, full=self._uniform)
+        self.steps.append(slot)
+        self.waited.discard(qubit)
+        return slot
+
+    def add(self, op: Op) -> None:
+        """Add an op that is not twirled."""
+        if op.kind is Kind.ONE:
+            qubit = op.qubits[0]
+            if qubit not in self.growing:
+                self.growing[qubit] = self._new_slot(qubit)
+            self.growing[qubit].gates.append(op)
+            return
+        if op.name == "delay":
+            self.waited.update(op.qubits)
+        for qubit in op.qubits:
+            self.growing.pop(qubit, None)
+            if op.kind is not Kind.FENCE:
+                if qubit in self.pending:
+                    self._new_slot(qubit)
+                self.latest.pop(qubit, None)
+        self.steps.append(op)
+
+    def _new_sites(self, count: int, twirls: TwirlSet) -> range:
+        """Return the sites of one gate, which share a draw."""
+        row = 1 + 2 * self._sets.setdefault(twirls, len(self._sets))
+        self._draw += [len(self._depths)] * count
+        self._row += range(row, row + count)
+        self._random_x += [twirls is IDLE or twirls.complete] * count
+        self._depths.append(0)
+        return range(len(self._row) - count, len(self._row))
+
+    def twirl(
+        self, qubits: tuple[int, ...], twirls: TwirlSet, fresh: Collection[int] = ()
+    ) -> list[Slot]:
+        """Put Paulis around the next step of one or two qubits, and return the slots before it.
+
+        The qubits among `fresh` get a new Pauli even if that takes pulses.
+        """
+        slots, carried = [], []
+        for place, site in enumerate(self._new_sites(len(qubits), twirls)):
+            qubit = qubits[place]
+            slot = self.latest.get(qubit) or self._new_slot(qubit)
+            slot.leave = self.pending[qubit] = site
+            del self.latest[qubit]
+            self.growing.pop(qubit, None)
+            slots.append(slot)
+            if self._carries and qubit not in fresh and self._can_carry(slot):
+                slot.carried = True
+                carried.append((place, slot))
+        if carried:
+            depth = 1 + max(self._depths[self._draw[slot.enter]] for _, slot in carried)
+            self._depths[-1] = depth
+            for place, slot in carried:
+                self._carried[depth, 2 * place].append((slot.leave, slot.enter))
+        return slots
+
+    def _can_carry(self, slot: Slot) -> bool:
+        between_random = self._random_x[slot.enter] and self._random_x[slot.leave]
+        return between_random and not slot.first and only_flips(slot.gates)
+
+    def rest(self, qubit: int, *, again: bool = False) -> None:
+        """Close a qubit's twirl, and give it only Z until its next step. It may rest already."""
+        if again or qubit not in self.resting:
+            untwirled = qubit in self.resting or not (qubit in self.pending or qubit in self.latest)
+            (slot,) = self.twirl((qubit,), PHASES)
+            slot.carried = self._carries and untwirled and not slot.gates
+            self.resting.add(qubit)
+
+    def open(self, qubit: int) -> None:
+        """Begin a qubit with a `first` slot, and twirl all that follows as one identity."""
+        (self.enclosing[qubit],) = (self.pending[qubit],) = self._new_sites(1, IDLE)
+        self.growing[qubit] = self._new_slot(qubit)
+        self.growing[qubit].first = True
+
+    def finish(self, final: Collection[int]) -> tuple[list[Op | Slot], Sites]:
+        """Return the steps and the sites. Each qubit of `final` ends in a slot."""
+        for qubit in sorted({*self.pending, *final}):
+            if qubit in final and qubit in self.waited:
+                self._new_slot(qubit)  # A change of basis belongs right before the measurement.
+            slot = self.latest.get(qubit) or self._new_slot(qubit)
+            slot.final = qubit in final
+            slot.leave = self.enclosing.get(qubit, NO_SITE)
+        nothing, sets = np.zeros(16, np.uint8), self._sets
+        carries = ((bit, np.array(pairs)) for (_, bit), pairs in sorted(self._carried.items()))
+        return self.steps, Sites(
+            len(self._depths),
+            np.array(self._draw, np.int32),
+            np.array(self._row, np.int32),
+            np.vstack([nothing, *(twirls.before for twirls in sets)]),
+            np.vstack([nothing, *(twirls.after for twirls in sets)]),
+            # A gate's sign is counted on its first qubit.
+            np.vstack([nothing, *([twirls.negative, nothing] for twirls in sets)]),
+            all(twirls.complete or twirls in (IDLE, PHASES) for twirls in sets),
+            [(pairs[:, 0], bit, pairs[:, 1]) for bit, pairs in carries],
+            # The n-th error of a chain raises the square of their sum by 2n - 1.
+            1 + 2 * float(np.mean(self._depths)),
+        )
+
+
+def place_slots(
+    circuit: FlatCircuit,
+    *,
+    neighbors: bool,
+    final: Collection[int] = (),
+    lean: bool = False,
+    uniform: bool = False,
+) -> tuple[list[Op | Slot], Sites]:
+    """Return a circuit with a slot on either side of each step, and its sites.
+
+    If the circuit's layers are marked, all qubits keep in step between the barriers of each layer,
+    so folding multiplies their waits however the device schedules. Otherwise the two-qubit gates
+    are gathered into layers, whose barriers span only the qubits that take part.
+
+    Args:
+        circuit: A circuit without final measurements. Qubits that had padding get delays.
+        neighbors: Also twirl the qubits in use that are coupled to a gate and idle during it.
+        final: The qubits that are to end in a slot, which turns their measurement basis.
+        lean: Carry the X part of the Paulis through slots without pulses.
+        uniform: Make every slot full, or with `lean` those at the boundaries of segments.
+    """
+    gates, padding, in_step = circuit.gates, circuit.padding, bool(circuit.marked_qubits)
+    used = {*qubits_in_use(circuit.ops), *circuit.marked_qubits, *final}
+    layers = circuit.layers if in_step else earliest_layers(circuit.ops)
+    carries = lean and gates.lean_basis.z is not None and "x" in gates.names
+    planner = _SlotPlanner(carries=carries, uniform=uniform and not lean)
+    known: dict[Hashable, TwirlSet] = {}
+    planner.steps += [op for op in circuit.ops if not op.qubits] if in_step else []
+    for qubit in final if circuit.from_eigenstates else ():
+        planner.open(qubit)
+    marks = {op: op.item.label for op in set(circuit.ops) if is_segment_mark(op)}
+    boundaries = {op for op, label in marks.items() if label == BOUNDARY}
+    in_segments = set(stepped_qubits(layers) if boundaries else ())
+    for qubit in () if circuit.from_eigenstates else sorted(in_segments):
+        planner.rest(qubit)
+    fences = _fences(layers, used, boundaries, gates) if in_step else None
+    for number, layer in enumerate(layers):
+        at_boundary = bool(number and layer.steps) and not boundaries.isdisjoint(layer.runs)
+        # In a mirror image a run can come long before the boundary, and must not join its slot.
+        for qubit in sorted(in_segments & planner.latest.keys()) if at_boundary else ():
+            planner.twirl((qubit,), IDLE)
+        for op in (*layer.runs, *layer.events):
+            if op not in marks:
+                planner.add(op)
+            elif op not in boundaries:
+                planner.rest(op.qubits[0])
+        if layer.branch is not None:
+            planner.add(layer.branch)
+        elif layer.steps:
+            busy = {qubit for step in layer.steps if isinstance(step, Op) for qubit in step.qubits}
+            idle = set(gates.idle_neighbors(busy, used) if neighbors else ())
+            if in_step and busy:
+                # Decoupling hardly fits one layer, but a twirl in each keeps errors from adding up.
+                idle |= set(padding.decoupled) - busy
+            awake = in_segments - planner.resting if at_boundary else set()
+            for slot in _twirl_layer(layer, idle, awake, planner, known):
+                slot.full |= uniform and slot.qubit in awake
+            for qubit in sorted(planner.resting) if at_boundary else ():
+                planner.rest(qubit, again=True)
+            # The barriers make a neighbour's Paulis enclose the gate in time, and not cancel.
+            own = (
+                (gates.barrier(tuple(sorted({*busy, *idle, *padding.qubits}))),) * 2
+                if fences is None
+                else fences[number]
+            )
+            planner.steps += [own[0], *step_ops(layer), *_idling(layer, padding, gates), own[1]]
+    return planner.finish(final)
+
+
+def _fences(
+    layers: Sequence[Layer], qubits: set[int], boundaries: set[Op], gates: GateSet
+) -> list[tuple[Op, Op]]:
+    """Return the barriers before and after each layer's steps, which hold all qubits in step.
+
+    A slow gate is let off the barriers of the layers beside it, as far as its qubits are idle
+    there. It then runs alongside those layers, and does not make their gates wait.
+    """
+    whole = gates.barrier(tuple(sorted(qubits)))
+    spans = gates.spans if boundaries else {}
+    if not spans:
+        return [(whole, whole)] * len(layers)
+    taken = [{qubit for step in layer.steps for qubit in step.qubits} for layer in layers]
+    opens_segment = [not boundaries.isdisjoint(layer.runs) for layer in layers]
+    free: list[set[int]] = [set() for _ in range(2 * len(layers))]
+    for number, layer in enumerate(layers):
+        for step in (step for step in layer.steps if step.qubits in spans):
+            first = last = number
+            for _ in range(spans[step.qubits] - 1):
+                if not opens_segment[first] and taken[first - 1].isdisjoint(step.qubits):
+                    first -= 1
+                    taken[first].update(step.qubits)
+                elif (
+                    last + 2 < len(layers)
+                    and not opens_segment[last + 1]
+                    and taken[last + 1].isdisjoint(step.qubits)
+                ):
+                    last += 1
+                    taken[last].update(step.qubits)
+            for fence in range(2 * first + 1, 2 * last + 1):
+                free[fence].update(step.qubits)
+    barriers = [
+        gates.barrier(tuple(sorted(qubits - off))) if off and qubits - off else whole
+        for off in free
+    ]
+    return list(zip(barriers[::2], barriers[1::2], strict=True))
+
+
+def _twirl_layer(
+    layer: Layer,
+    idle: set[int],
+    awake: set[int],
+    planner: _SlotPlanner,
+    known: dict[Hashable, TwirlSet],
+) -> list[Slot]:
+    """Twirl a layer's steps and `idle` qubits, and return their slots.
+
+    The qubits that are `awake` at a boundary get new Paulis, whether they have a step or not.
+    """
+    slots = [slot for step in layer.steps for slot in _twirl_step(step, planner, known, awake)]
+    stepped = {qubit for step in layer.steps for qubit in step.qubits}
+    idle = idle | (awake - stepped)
+    for qubit in sorted(idle):
+        slots += planner.twirl((qubit,), IDLE, idle)
+    planner.resting -= stepped | idle
+    return slots
+
+
+def _twirl_step(
+    step: Step, planner: _SlotPlanner, known: dict[Hashable, TwirlSet], fresh: Collection[int]
+) -> Sequence[Slot]:
+    if isinstance(step, Wait):
+        return planner.twirl(step.qubits, IDLE, fresh)
+    if step.kind is Kind.TWO:
+        if step.signature not in known:
+            known[step.signature] = twirl_set(step)
+        return planner.twirl(step.qubits, known[step.signature], fresh)
+    return [slot for qubit in step.qubits for slot in planner.twirl((qubit,), UNTWIRLED)]
+
+
+def _idling(layer: Layer, padding: Padding, gates: GateSet) -> list[Op]:
+    """Return delays for the qubits that a scheduler had padded, and that sit a layer out."""
+    if not padding.qubits:
+        return []
+    idle = set(padding.qubits).difference(*(step.qubits for step in layer.steps))
+    return gates.delays(sorted(idle), max(step_seconds(s, gates.durations) for s in layer.steps))
+
+
+def without_twirls(
+    circuit: FlatCircuit, measured: tuple[int, ...], final: Collection[int]
+) -> TwirledCircuit:
+    """Return a circuit as it is, followed only by a slot on each qubit of `final`."""
+    planner = _SlotPlanner()
+    planner.steps += circuit.ops
+    return TwirledCircuit(*planner.finish(final), circuit.gates, measured)
