@@ -197,6 +197,24 @@ def test_clifford_noise_twirls_the_phases_of_a_wait():
     assert 2 * bits[0, :, 0].mean() - 1 == pytest.approx(contrast, abs=4 * (0.2 / shots) ** 0.5)
 
 
+def test_a_clifford_qubit_relaxes_from_1_and_not_from_0():
+    """The circuit entangles two qubits, undoes that, and lets them wait in each basis state."""
+    devices, shots = [loud(kind, coherent=False) for kind in (ExactDevice, CliffordDevice)], 50_000
+    circuit = QuantumCircuit(3)
+    circuit.rx(np.pi / 2, [0, 1])
+    circuit.cz([0, 0], [1, 1])
+    for qubit, angle in enumerate(ParameterVector("a", 2)):
+        circuit.rx(angle, qubit)
+    circuit.delay(5e-6, [0, 1], "s")
+    circuit = measured(circuit, [0, 1])
+    values = np.pi / 2 * np.array([[-1, -1], [1, -1], [-1, 1], [1, 1]])
+    expected = devices[0].probabilities(devices[0].program(circuit), values)
+    outcomes = devices[1].sample(circuit, values, shots, np.random.default_rng(5)) @ [1, 2]
+    found = np.array([np.bincount(row, minlength=4) for row in outcomes]) / shots
+    assert expected[0, 0] > expected[3, 3] + 0.1
+    assert np.all(abs(found - expected) < 4.5 * np.sqrt(expected * (1 - expected) / shots))
+
+
 def test_a_whole_device_refuses_other_angles():
     circuit = QuantumCircuit(3)
     circuit.rx(0.3, 0)

@@ -6,7 +6,8 @@ each shot through its own timeline. The frame collects the row's Paulis and the 
 and says which of Stim's bits to flip.
 
 Only the product of a qubit's gates between two two-qubit gates has to be a Clifford. Coherent
-phases add up until the qubit's next pulse, and are twirled there.
+phases add up until the qubit's next pulse, and are twirled there. Relaxation is not twirled while a
+qubit is in |0⟩ or |1⟩, because waiting in |0⟩ does no harm.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ import stim
 from numba import njit
 
 from physical.exact import PhysicalDevice, shortest_turn
-from physical.timeline import TURN_X, TURN_Z, TURN_ZZ, Timeline
+from physical.timeline import RELAX, TURN_X, TURN_Z, TURN_ZZ, Timeline
 
 _ONE_QUBIT = ("I", "H", "S", "SQRT_X", "C_XYZ", "C_ZYX")
 _NOT_CLIFFORD = "A whole device runs only Clifford circuits."
@@ -77,6 +78,19 @@ def _strike(frames: np.ndarray, axes: np.ndarray, a: int, b: int, pair: int, wai
 
 
 @njit(cache=True)
+def _relax(frames: np.ndarray, axes: np.ndarray, qubit: int, state: int, wait: float) -> float:
+    """Return random shots to |0⟩ for as long as errors are due. See `_strike` and `_own_states`."""
+    axis = abs(state)
+    while wait < 0:
+        shot = np.random.randint(frames.shape[1])  # noqa: NPY002
+        flipped = frames[qubit, shot] != 0 and frames[qubit, shot] != axis
+        if (state * axes[qubit, 2, axis - 1] < 0) != flipped:
+            _flip(frames, axes, qubit, 1, shot)
+        wait += np.random.exponential() / frames.shape[1]  # noqa: NPY002
+    return wait
+
+
+@njit(cache=True)
 def _close(frames: np.ndarray, axes: np.ndarray, qubit: int, table: np.ndarray) -> int:
     """Carry a qubit's frames through its collected gates, and return their `_ONE_QUBIT`."""
     x = z = -1
@@ -108,6 +122,7 @@ def _follow_row(
     angles: np.ndarray,
     gate_rates: np.ndarray,
     table: np.ndarray,
+    own_states: np.ndarray,
     seed: int,
 ) -> None:
     """Carry one row's `frames`, of shape (qubits, shots), through the steps.
@@ -121,11 +136,13 @@ def _follow_row(
         angles: Shape (angles, 3): the angle, its cosine and its sine.
         gate_rates: Shape (gates, 16).
         table: That of `_clifford_table`.
+        own_states: Those of `_own_states`, for the row's noiseless circuit.
         seed: Fixes the errors.
     """
     np.random.seed(seed)  # noqa: NPY002
     wait = np.random.exponential() / frames.shape[1]  # noqa: NPY002
     phases = np.zeros(len(frames))
+    states = np.full(len(frames), 3)
     written = 0
     for n in range(len(steps)):
         step = steps[n]
@@ -144,6 +161,7 @@ def _follow_row(
                 cliffords[written] = _close(frames, axes, a, table)
                 cliffords[written + 1] = _close(frames, axes, b, table)
                 cliffords[written + 2] = entangles = abs(sin) > 0.5
+                states[a], states[b] = own_states[written // 3, 0], own_states[written // 3, 1]
                 written += 3
                 always = np.uint8(cos + sin < 0)  # The angles π and 3π/2 include a ZZ.
                 first, second = frames[a], frames[b]
@@ -162,6 +180,10 @@ def _follow_row(
             continue
         if step.kind == TURN_X:
             on_x, on_z, phases[a] = _twirled_rate(angle * step.x), _twirled_rate(phases[a]), 0.0
+        elif step.kind == RELAX and states[a] and abs(axes[a, 2, abs(states[a]) - 1]) > 0.9999:
+            wait -= step.y
+            if wait < 0:
+                wait = _relax(frames, axes, a, states[a], wait)
         else:
             on_x = on_y = step.y / 4
             on_z = step.x / 2 - step.y / 4
@@ -186,6 +208,18 @@ def _noiseless_circuit(cliffords: bytes, pairs: list[Any], places: list[int]) ->
     return stim.Circuit("\n".join([*lines, "M " + " ".join(map(str, places))]))
 
 
+def _own_states(cliffords: bytes, pairs: list[Any]) -> np.ndarray:
+    """Return the noiseless state of both qubits after each two-qubit gate, shape (gates, 2).
+
+    It is 0 for an entangled qubit, and ±1, ±2 or ±3 for an eigenstate of X, Y or Z.
+    """
+    simulator, states = stim.TableauSimulator(), np.zeros((len(pairs), 2), np.int64)
+    for i, (a, b) in enumerate(pairs):
+        simulator.do(_noiseless_circuit(cliffords[3 * i : 3 * i + 3], [(a, b)], []))
+        states[i] = [p[0] * p.sign.real for p in map(simulator.peek_bloch, (a, b))]
+    return states
+
+
 class CliffordDevice(PhysicalDevice):
     """Runs native Clifford circuits of any width."""
 
@@ -206,13 +240,20 @@ class CliffordDevice(PhysicalDevice):
         table, rates = _clifford_table(), self._gate_rates()
         bits = np.empty((len(values), shots, len(places)), bool)
         alike: dict[bytes, list[int]] = {}
+        known: dict[bytes, np.ndarray] = {}
+        states = np.zeros((len(pairs), 2), np.int64)
         for row, angles in enumerate(program.angles.table(values).T):
-            frames = (rng.random((width, shots)) < preparation).astype(np.uint8)
-            cliffords = np.empty(3 * len(pairs) + width, np.uint8)
-            axes = np.tile(np.eye(3), (width, 1, 1))
             turns = shortest_turn(angles).astype(np.float32)
             turns = np.column_stack([turns, np.cos(turns), np.sin(turns)])
-            _follow_row(frames, cliffords, axes, steps, turns, rates, table, rng.integers(2**32))
+            cliffords, assumed = np.empty(3 * len(pairs) + width, np.uint8), None
+            # A row is taken to have the previous row's noiseless circuit, and runs again if not.
+            while assumed is not states:
+                frames = (rng.random((width, shots)) < preparation).astype(np.uint8)
+                axes, assumed, seed = np.tile(np.eye(3), (width, 1, 1)), states, rng.integers(2**32)
+                _follow_row(frames, cliffords, axes, steps, turns, rates, table, states, seed)
+                if (key := cliffords[: 3 * len(pairs)].tobytes()) not in known:
+                    known[key] = _own_states(key, pairs)
+                states = known[key]
             bits[row] = ((frames[places] == 1) | (frames[places] == 2)).T
             alike.setdefault(cliffords.tobytes(), []).append(row)
         for cliffords, rows in alike.items():
