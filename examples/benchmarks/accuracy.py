@@ -30,6 +30,7 @@ MITIQ = "mitiq==1.1.0"
 RUNS = {
     "deep": {"auto": 3, "unmitigated": 4, "runtime": 4, "pea": 4, "stale-pea": 4},
     "wide": {"auto": 10, "unmitigated": 2, "runtime": 10, "pea": 10, "stale-pea": 10},
+    "unseen": {"auto": 20, "unmitigated": 20, "runtime": 20},
     "small": {
         "auto": 8,
         "unmitigated": 20,
@@ -46,6 +47,7 @@ FOLDING_FACTORS = {
     40: [(1, 3, 5), (1, 3), (1, 1.5, 2)],
     "wide": [(1, 3, 5), (1, 3), (1, 5)],
     "small": [(1, 3, 5), (1, 3)],
+    "unseen": [(1, 3, 5), (1, 3), (1, 5)],
 }
 PEA_FACTORS = {
     85: [(1, 3, 5), (1, 2, 3)],

@@ -45,10 +45,11 @@ class Problem:
         return self.observable.group_commuting(qubit_wise=True)
 
 
-def _problem(
+def routed(
     circuit: QuantumCircuit, observable: SparsePauliOp, values: np.ndarray | None = None
 ) -> Problem:
-    routed = transpile(
+    """Return a problem whose circuit is routed on a line."""
+    native = transpile(
         circuit,
         basis_gates=["rz", "sx", "x", "cx"],
         coupling_map=CouplingMap.from_line(circuit.num_qubits),
@@ -56,9 +57,9 @@ def _problem(
         optimization_level=1,
         seed_transpiler=0,
     )
-    bare = QuantumCircuit(circuit.num_qubits).compose(routed)
+    bare = QuantumCircuit(circuit.num_qubits).compose(native)
     values = np.zeros((1, 0)) if values is None else values
-    return Problem(bare, observable.apply_layout(routed.layout), values)
+    return Problem(bare, observable.apply_layout(native.layout), values)
 
 
 def _projectors(*labels: str) -> SparsePauliOp:
@@ -66,7 +67,8 @@ def _projectors(*labels: str) -> SparsePauliOp:
     return SparsePauliOp.from_sparse_observable(total).simplify()
 
 
-def _mean(label: str, sites: list[tuple[int, ...]], width: int) -> SparsePauliOp:
+def mean_of(label: str, sites: list[tuple[int, ...]], width: int) -> SparsePauliOp:
+    """Return the mean of a Pauli over some sites."""
     return SparsePauliOp.from_sparse_list([(label, s, 1 / len(sites)) for s in sites], width)
 
 
@@ -93,7 +95,7 @@ def grover() -> Problem:
         circuit.p(second * np.pi / 4, 2)
     circuit.x(range(3))
     circuit.h(range(3))
-    return _problem(circuit, _projectors("110", "011"))
+    return routed(circuit, _projectors("110", "011"))
 
 
 def hhl() -> Problem:
@@ -113,7 +115,7 @@ def hhl() -> Problem:
     # The clock now reads 1 (high set) or 2 (low set). Rotate the flag to the amplitude 1/clock.
     circuit.cry(np.pi, high, flag)
     circuit.cry(np.pi / 3, low, flag)
-    return _problem(circuit, _projectors("1III"))
+    return routed(circuit, _projectors("1III"))
 
 
 def _ising(width: int, steps: int, field: float | Parameter, coupling: float) -> QuantumCircuit:
@@ -127,7 +129,7 @@ def _ising(width: int, steps: int, field: float | Parameter, coupling: float) ->
 
 def ising() -> Problem:
     """Four Trotter steps of a transverse-field Ising chain; the magnetisation."""
-    return _problem(_ising(6, 4, 0.25, 0.6), _mean("Z", [(q,) for q in range(6)], 6))
+    return routed(_ising(6, 4, 0.25, 0.6), mean_of("Z", [(q,) for q in range(6)], 6))
 
 
 def heisenberg() -> Problem:
@@ -138,7 +140,7 @@ def heisenberg() -> Problem:
         circuit.rxx(0.25, *bond)
         circuit.ryy(0.25, *bond)
         circuit.rzz(0.25, *bond)
-    return _problem(circuit, SparsePauliOp("IIZZ"))
+    return routed(circuit, SparsePauliOp("IIZZ"))
 
 
 def qaoa() -> Problem:
@@ -150,15 +152,15 @@ def qaoa() -> Problem:
         for edge in edges:
             circuit.rzz(gamma, *edge)
         circuit.rx(beta, range(4))
-    return _problem(circuit, _mean("ZZ", edges, 4))
+    return routed(circuit, mean_of("ZZ", edges, 4))
 
 
 def ansatz() -> Problem:
     """A hardware-efficient ansatz with small random angles; an Ising energy in two bases."""
     circuit = efficient_su2(5, reps=5, entanglement="pairwise")
     values = np.random.default_rng(1).normal(0, 0.2, (1, circuit.num_parameters))
-    energy = _mean("ZZ", bricks(5), 5) + 0.5 * _mean("X", [(q,) for q in range(5)], 5)
-    return _problem(circuit, energy, values)
+    energy = mean_of("ZZ", bricks(5), 5) + 0.5 * mean_of("X", [(q,) for q in range(5)], 5)
+    return routed(circuit, energy, values)
 
 
 def molecule() -> Problem:
@@ -167,7 +169,7 @@ def molecule() -> Problem:
     circuit.x([0, 2])
     for label, angle in (("IIXY", 0.02), ("XYII", 0.02), ("XXXY", 0.055), ("XYXX", 0.055)):
         circuit.append(PauliEvolutionGate(SparsePauliOp(label), angle), range(4))
-    return _problem(circuit, H2)
+    return routed(circuit, H2)
 
 
 def ghz() -> Problem:
@@ -176,13 +178,13 @@ def ghz() -> Problem:
     circuit.h(0)
     for bond in pairwise(range(6)):
         circuit.cx(*bond)
-    return _problem(circuit, SparsePauliOp("X" * 6))
+    return routed(circuit, SparsePauliOp("X" * 6))
 
 
 def sweep() -> Problem:
     """An Ising chain whose field is swept, so that ⟨Z⟩ crosses zero."""
     circuit = _ising(4, 3, Parameter("field"), 0.4)
-    return _problem(circuit, SparsePauliOp("IIZI"), np.linspace(0.2, 1.0, 5)[:, None])
+    return routed(circuit, SparsePauliOp("IIZI"), np.linspace(0.2, 1.0, 5)[:, None])
 
 
 def xy_chain() -> Problem:
@@ -192,7 +194,7 @@ def xy_chain() -> Problem:
     for bond in bricks(5) * 2:
         circuit.rxx(0.5, *bond)
         circuit.ryy(0.5, *bond)
-    return _problem(circuit, SparsePauliOp("IZIII"))
+    return routed(circuit, SparsePauliOp("IZIII"))
 
 
 def phase_estimation() -> Problem:
@@ -202,7 +204,7 @@ def phase_estimation() -> Problem:
         circuit.h(q)
         circuit.p(2 * np.pi * 2**q * 5.2 / 16, q)
     circuit.append(QFTGate(4).inverse(), range(4))
-    return _problem(circuit, _projectors("0101"))
+    return routed(circuit, _projectors("0101"))
 
 
 def w_state() -> Problem:
@@ -212,7 +214,7 @@ def w_state() -> Problem:
     for a, b in pairwise(range(5)):
         circuit.cry(2 * np.arccos(np.sqrt(1 / (5 - a))), a, b)
         circuit.cx(b, a)
-    return _problem(circuit, _mean("XX", bricks(5), 5) + _mean("YY", bricks(5), 5))
+    return routed(circuit, mean_of("XX", bricks(5), 5) + mean_of("YY", bricks(5), 5))
 
 
 def random_bricks() -> Problem:
@@ -221,7 +223,7 @@ def random_bricks() -> Problem:
     for seed, bond in enumerate(bricks(4) * 3):
         circuit.unitary(random_unitary(4, seed=seed), bond)
     likeliest = np.argmax(Statevector(circuit).probabilities())
-    return _problem(circuit, _projectors(f"{likeliest:04b}"))
+    return routed(circuit, _projectors(f"{likeliest:04b}"))
 
 
 _TUNING = (grover, hhl, ising, heisenberg, qaoa, ansatz, molecule, ghz, sweep)

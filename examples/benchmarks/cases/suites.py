@@ -12,10 +12,17 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from simulator.device import Device
 
-from cases import deep_circuits, gate_devices, layer_devices, small_circuits, wide_circuits
+from cases import (
+    deep_circuits,
+    gate_devices,
+    layer_devices,
+    small_circuits,
+    unseen_circuits,
+    wide_circuits,
+)
 from cases.gate_devices import translate
 
-SUITES = ("deep", "wide", "small")
+SUITES = ("deep", "wide", "small", "unseen")
 #: The percentages of the signal that the deep suite's three depths keep without mitigation.
 DEPTHS = (85, 65, 40)
 _DEEP = deep_circuits.TUNING | deep_circuits.HELD_OUT
@@ -72,6 +79,9 @@ def cases(suite: str, quick: bool, hardware: Path | None) -> list[Case]:
         chosen = product(["quench"], names, [65]) if quick else product(_DEEP, names, DEPTHS)
     elif suite == "wide":
         chosen = product(wide_circuits.FAMILIES, ["uniform"], [20 if quick else 100])
+    elif suite == "unseen":
+        families = [*unseen_circuits.FAMILIES][: 1 if quick else None]
+        chosen = product(families, gate_devices.SCALING[: 1 if quick else 4])
     elif quick:
         chosen = product(["grover"], ["depolarizing", "unamplified"])
     else:
@@ -130,8 +140,9 @@ def load(case: Case, hardware: Path | None = None) -> Task:
     """Build a case."""
     if case.suite == "deep":
         return _at_depth(case, hardware)
-    if case.suite == "small":
-        problem = small_circuits.problem(case.circuit)
+    if case.suite in ("small", "unseen"):
+        unseen = unseen_circuits.FAMILIES.get(case.circuit)
+        problem = unseen() if unseen else small_circuits.problem(case.circuit)
         return small_task(problem, gate_devices.device(case.device, problem.circuit.num_qubits))
     device = layer_devices.uniform(case.size, 0.003, 0.01)
     circuit, observables, exact = wide_circuits.FAMILIES[case.circuit](case.size)

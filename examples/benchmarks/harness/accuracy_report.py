@@ -35,7 +35,7 @@ class Results:
     """One suite's scores, with each peer at its best variant."""
 
     def __init__(self, suite: str, scores: list[Score]) -> None:
-        self._clip = suite != "small"
+        self._clip = suite in ("deep", "wide")
         self._scores: dict[tuple[Case, str], Score] = {}
         rivals: dict[Hashable, dict[str, list[Score]]] = defaultdict(lambda: defaultdict(list))
         for score in scores:
@@ -177,9 +177,15 @@ def _small(results: Results, quick: bool) -> None:
     publish("small", text, quick)
 
 
+def _unseen(results: Results, quick: bool) -> None:
+    groups = {c.device: results.where(lambda it, c=c: it.device == c.device) for c in results.cases}
+    publish("unseen", results.table(groups | {"all": results.cases}), quick)
+
+
 def write(suite: str, scores: list[Score], quick: bool) -> None:
     """Report on a suite."""
-    {"deep": _deep, "wide": _wide, "small": _small}[suite](Results(suite, scores), quick)
+    reports = {"deep": _deep, "wide": _wide, "small": _small, "unseen": _unseen}
+    reports[suite](Results(suite, scores), quick)
 
 
 def _headline_row(label: str, noise: str, results: Results, cases: list[Case]) -> list[str]:
