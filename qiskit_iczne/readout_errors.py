@@ -30,6 +30,8 @@ _EIGENVALUES = np.array([[1.0, -1.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]])
 MAX_BINS = 128
 #: The number of shots from which a term's slope in the readout errors is taken, for its error bar.
 _GRADIENT_SHOTS = 1024
+#: Terms are read in batches of about this number of values, which fit the processor's cache.
+_BATCH = 2**16
 
 
 @cache
@@ -45,14 +47,13 @@ def has_m3() -> bool:
 
 def choose_readout(readout: str, width: int) -> str:
     """Resolve ``"auto"``, and check that M3 is installed if it is asked for."""
-    installed = has_m3()
-    if readout == "m3" and not installed:
+    if readout == "m3" and not has_m3():
         raise ValueError(
             "readout='m3' needs mthree, which could not be imported (it has no wheels from Python "
             "3.13 on). Install it, or use readout='tensored', which needs no package."
         )
     if readout == "auto":
-        return "m3" if installed and width <= M3_UNBIASED_WIDTH else "tensored"
+        return "m3" if width <= M3_UNBIASED_WIDTH and has_m3() else "tensored"
     return readout
 
 
@@ -170,14 +171,21 @@ class _Tables:
         self._bytes = np.nonzero(touched)[1].tolist()
         self._starts = np.r_[0, np.cumsum(touched.sum(axis=1))].tolist()
 
-    def per_shot(self, bits: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield each term's value in each of the shots, which have shape (shots, bytes)."""
+    def per_shot(self, bits: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield batches of terms, each with their values in the shots, shape (terms, shots).
+
+        `bits` has the shape (shots, bytes).
+        """
         columns = {byte: bits[:, -1 - byte].astype(np.intp) for byte in set(self._bytes)}
-        for start, stop in pairwise(self._starts):
-            values = self._tables[start].take(columns[self._bytes[start]], mode="clip")
-            for i in range(start + 1, stop):
-                values *= self._tables[i].take(columns[self._bytes[i]], mode="clip")
-            yield values
+        step = max(_BATCH // len(bits), 1)
+        for first in range(0, len(self._starts) - 1, step):
+            starts = self._starts[first : first + step + 1]
+            batch = np.empty((len(starts) - 1, len(bits)))
+            for values, (start, stop) in zip(batch, pairwise(starts), strict=True):
+                self._tables[start].take(columns[self._bytes[start]], out=values, mode="clip")
+                for i in range(start + 1, stop):
+                    values *= self._tables[i].take(columns[self._bytes[i]], mode="clip")
+            yield slice(first, first + step), batch
 
 
 class TermReader:
@@ -188,8 +196,9 @@ class TermReader:
         self._support = terms > 0
         ideal = _EIGENVALUES[np.where(self._support, terms >> 2, 3)]
         corrected = np.einsum("tqp,qpm->tqm", ideal, readout.inverses)
-        self._factors = np.where(self._support[..., None], corrected, 1.0)
-        self._corrected = _Tables(self._factors, self._support)
+        self._corrected = _Tables(np.where(self._support[..., None], corrected, 1.0), self._support)
+        # Each pair of a term and one of its qubits, with that qubit's factor at the bits 0 and 1.
+        self._pairs, self._factors = np.nonzero(self._support), corrected[self._support]
         if readout.m3:
             self._ideal = _Tables(ideal, self._support)
 
@@ -203,11 +212,14 @@ class TermReader:
         by_row = np.empty((len(self._support), rows))
         by_bin = np.empty((len(self._support), len(edges)))
         few = np.empty((len(self._support), len(flat[::step])))
-        for i, values in enumerate(self._corrected.per_shot(flat)):
-            grid = values.reshape(rows, shots)
-            by_row[i] = grid.sum(axis=1)
-            by_bin[i] = np.add.reduceat(grid.sum(axis=0), edges)
-            few[i] = values[::step]
+        for terms, values in self._corrected.per_shot(flat):
+            grid = values.reshape(-1, rows, shots)
+            by_row[terms] = grid.sum(axis=2)
+            by_position = grid.sum(axis=1)
+            by_bin[terms] = (
+                by_position if len(edges) == shots else np.add.reduceat(by_position, edges, axis=1)
+            )
+            few[terms] = values[:, ::step]
         by_row /= shots
         mean = by_row.mean(axis=1)
         # Comparing shot positions also catches a sampler that gives every row the same seed.
@@ -223,15 +235,16 @@ class TermReader:
 
     def _m3(self, bits: np.ndarray) -> np.ndarray:
         outcomes, weights = self._readout.apply_m3(bits)
-        return np.array([values @ weights for values in self._ideal.per_shot(outcomes)])
+        return np.concatenate([values @ weights for _, values in self._ideal.per_shot(outcomes)])
 
     def _calibration_errors(self, values: np.ndarray, bits: np.ndarray) -> np.ndarray:
-        readout, factors = self._readout, self._factors
-        ones = values @ unpack(bits, self._support.shape[1]).astype(float)
-        parts = np.stack([values.sum(axis=1, keepdims=True) - ones, ones], axis=-1) / len(bits)
+        readout, factors, (terms, qubits) = self._readout, self._factors, self._pairs
+        ones = (values @ unpack(bits, self._support.shape[1]).astype(float))[terms, qubits]
+        parts = np.column_stack([values.sum(axis=1)[terms] - ones, ones]) / len(bits)
         # The term without qubit q, in the shots where q read 0 and where it read 1.
         others = np.divide(parts, factors, out=np.zeros_like(parts), where=np.abs(factors) > 1e-12)
         # From d(M⁻¹) = -M⁻¹ dM M⁻¹, where a flip moves weight between the two rows of M.
-        slopes = np.einsum("tqm,qpm->tqp", others, readout.inverses) * [1, -1]
-        slopes *= factors[..., :1] - factors[..., 1:]
-        return (slopes * readout.stds).reshape(len(values), -1)
+        slopes = np.einsum("nm,npm->np", others, readout.inverses[qubits]) * [1, -1]
+        errors = np.zeros((*self._support.shape, 2))
+        errors[terms, qubits] = slopes * (factors[:, :1] - factors[:, 1:]) * readout.stds[qubits]
+        return errors.reshape(len(values), -1)

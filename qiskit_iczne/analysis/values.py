@@ -184,8 +184,10 @@ def _deviations(averages: Averages, layout: ErrorLayout, start: int, shots: int)
         spread = averages.by_row - averages.by_row.mean(axis=1, keepdims=True)
         spread /= np.sqrt(rows * (rows - 1))
     # Independent rows may share a column: their cross terms average to zero.
-    spread = np.pad(spread, ((0, 0), (0, -spread.shape[1] % layout.twirls)))
-    by_twirl = np.roll(spread.reshape(count, -1, layout.twirls).sum(axis=1), start, axis=1)
+    by_twirl = np.zeros((count, layout.twirls))
+    for first in range(0, spread.shape[1], layout.twirls):
+        part = spread[:, first : first + layout.twirls]
+        by_twirl[:, (start + np.arange(part.shape[1])) % layout.twirls] += part
     # A term that never varied is still uncertain by one count.
     one_count = np.full((count, 1), 2 / shots)
     return np.hstack([averages.shot_errors, by_twirl, averages.calibration_errors, one_count])

@@ -55,11 +55,14 @@ class CircuitKind(ABC):
             can show a burst.
         fewest_rows: The rows that each of its circuits gets at least, if the budget has plenty.
             Two rows show how much the twirls scatter.
+        same_circuit_as: The number of a kind whose `build` gives the same circuits, if there is
+            one. The two kinds then share their templates.
     """
 
     number: ClassVar[int]
     returns_to_zero: ClassVar[bool] = False
     fewest_rows: ClassVar[int] = 2
+    same_circuit_as: ClassVar[int | None] = None
 
     def __init_subclass__(cls) -> None:
         if "number" in vars(cls):

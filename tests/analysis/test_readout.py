@@ -38,8 +38,10 @@ def slow(calibration, terms, bits):
     )
 
 
+@pytest.mark.parametrize("batch", [1, 600, 10**5])
 @pytest.mark.parametrize("width", [1, 5, 8, 9])
-def test_values_and_their_slopes_in_the_calibration(width):
+def test_values_and_their_slopes_in_the_calibration(width, batch, monkeypatch):
+    monkeypatch.setattr(readout_errors, "_BATCH", batch)
     calibration, terms, bits = example(width)
     averages = TermReader(terms, calibration).read(bits.array)
     for row in range(3):

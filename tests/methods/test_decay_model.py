@@ -13,6 +13,7 @@ from qiskit_iczne.methods.auto.model import (
     GaussianProcess,
     log_student,
     mean_decay,
+    student_falloff,
     student_width,
 )
 from qiskit_iczne.methods.auto.posterior import weighted_amplitude
@@ -86,6 +87,27 @@ def test_the_gaussian_process_is_a_ratio_of_normal_densities():
         expected = stats.multivariate_normal(cov=joint).logpdf([value, *data]) - of_data
         assert stats.norm(mean, variance**0.5).logpdf(value) == pytest.approx(expected)
     assert gain @ data == pytest.approx(mean)
+
+
+@pytest.mark.parametrize("size", [1, 2, 6])
+def test_many_processes_at_once_agree_with_linear_solves(size):
+    rng = np.random.default_rng(size)
+    roots, data = rng.normal(size=(7, size + 1, size + 3)), rng.normal(size=(7, size))
+    joint = roots @ roots.mT
+    process = GaussianProcess(joint[:, 1:, 1:].T, data.T)
+    found = process.predict(joint[:, 0, 0], joint[:, 0, 1:].T)
+    for i, (matrix, y) in enumerate(zip(joint, data, strict=True)):
+        residuals, gain = np.linalg.solve(matrix[1:, 1:], np.c_[y, matrix[0, 1:]]).T
+        assert np.array(process.residuals)[:, i] == pytest.approx(residuals)
+        assert np.array(found.gain)[:, i] == pytest.approx(gain)
+        assert found.variance[i] == pytest.approx(matrix[0, 0] - gain @ matrix[0, 1:])
+        density = stats.multivariate_normal(cov=matrix[1:, 1:]).logpdf(y)
+        assert process.log_likelihood()[i] - size / 2 * np.log(2 * np.pi) == pytest.approx(density)
+
+
+def test_the_falloff_is_that_of_students_density():
+    deviations, student = np.array([0.3, -2, 40]), stats.t(constants.TAILS)
+    assert student_falloff(deviations**2) == pytest.approx(student.pdf(0) / student.pdf(deviations))
 
 
 def test_the_amplitude_is_a_weighted_least_squares_fit():

@@ -1,5 +1,7 @@
 """Parameter sets inform each other's decay, as far as their data agree."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from cases import layer_devices
@@ -9,7 +11,7 @@ from qiskit.circuit import Parameter
 from simulator.primitives import DeviceSampler
 
 from qiskit_iczne import ICZNEEstimator
-from qiskit_iczne.methods.auto import constants
+from qiskit_iczne.methods.auto import constants, method, posterior
 from qiskit_iczne.methods.auto.echo import echo_rate, pooled_echo
 
 
@@ -89,3 +91,33 @@ def test_echoes_are_drawn_together_only_as_far_as_they_agree():
         together = echo_rate(z, std, *pooled_echo(*alone))
         errors = [np.std(found[0] - np.log(rates)) for found in (together, alone)]
         assert errors[0] / errors[1] == pytest.approx(gain, abs=0.25 if spread == 0 else 0.1)
+
+
+def short_sweep():
+    circuit = QuantumCircuit(2)
+    turn(circuit, Parameter("a"))
+    circuit.cz([0] * 8, [1] * 8)
+    return run(circuit, layer_devices.uniform(2, 0.02, 0.01), np.linspace(0, 3, 6)[:, None])
+
+
+def test_the_evidence_that_pooling_keeps_is_what_each_fit_would_find(monkeypatch):
+    def without_own(sets):
+        pooled = posterior.pool_sets(sets)
+        assert all(each.pooled.own for each in pooled)
+        return [replace(each, pooled=each.pooled._replace(own=None)) for each in pooled]
+
+    job = short_sweep()
+    monkeypatch.setattr(method, "pool_sets", without_own)
+    monkeypatch.setattr("qiskit_iczne.analysis.samples.logger.debug", pytest.fail)
+    kept, again = job.result()[0].data, job.reanalyze()[0].data
+    assert again.evs == pytest.approx(kept.evs)
+    assert again.stds == pytest.approx(kept.stds)
+
+
+def test_the_curve_has_no_step_at_the_measured_levels(monkeypatch):
+    job, place = short_sweep(), posterior.place_on_axis
+    monkeypatch.setattr(posterior, "place_on_axis", lambda *args: place(*args) + 1e-9)
+    at, beside = job.result()[0].data, job.reanalyze()[0].data
+    assert not np.array_equal(at.evs_extrapolated, beside.evs_extrapolated)
+    assert at.evs_extrapolated == pytest.approx(beside.evs_extrapolated, abs=1e-7)
+    assert at.stds_extrapolated == pytest.approx(beside.stds_extrapolated, abs=1e-7)

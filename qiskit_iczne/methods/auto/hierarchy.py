@@ -17,7 +17,7 @@ from scipy.special import log_ndtr
 
 from . import constants
 from .echo import RatePrior
-from .model import log_student, normalized, widening_grid
+from .model import log_student, normalized, student_falloff, widening_grid
 
 #: The common offsets that are tried, in units of their prior width.
 _COMMON = widening_grid(1.0, 8.0, 19)
@@ -74,7 +74,7 @@ class Hierarchy:
         return sizes[:, None] + np.tile(offsets, len(self.spreads))
 
     def rate_chances(self, offsets: np.ndarray, prior: RatePrior) -> np.ndarray:
-        """Return the prior of each term's steps in ln k, shape (terms, rates, choices).
+        """Return the prior of each term's steps in ln k, shape (terms, choices, rates).
 
         Heavy tails leave each rate free to differ from the rest.
         """
@@ -82,13 +82,14 @@ class Hierarchy:
         common = prior.common_width[:, None] * _COMMON
         # No width may be finer than the grids can show.
         coarseness = steps.min(axis=1)[:, None] ** 2 + 2 * np.gradient(common, axis=1) ** 2
-        chances = []
-        for spread in self.spreads:
+        squares = (offsets[:, None] - common[..., None]) ** 2
+        chances = np.empty((len(offsets), len(self.spreads), *squares.shape[1:]))
+        for i, spread in enumerate(self.spreads):
             own = prior.own_width**2 + (spread**2 - 1) * constants.OWN_RATE_WIDTH**2 * ~prior.single
-            widths = np.sqrt(own[:, None] + coarseness / 6)[:, None]
-            density = log_student((offsets[..., None] - common[:, None]) / widths)
-            chances.append(normalized(density + np.log(steps[..., None] / widths), axis=1))
-        return np.concatenate(chances, axis=-1)
+            falloff = student_falloff(squares * (1 / (own[:, None] + coarseness / 6))[..., None])
+            weights = steps[:, None] / falloff
+            chances[:, i] = weights * (1 / np.einsum("tcr->tc", weights))[..., None]
+        return chances.reshape(len(offsets), -1, offsets.shape[1])
 
 
 def slow_rate_chances(offsets: np.ndarray, prior: RatePrior) -> np.ndarray:
@@ -105,9 +106,6 @@ class Evidence:
         log_likelihood: Shape (terms, bends, sizes + 1, rates). The last size has a fast part.
         offsets: Shape (terms, rates): the grid of ln k, from the centre of its prior.
         prior: The prior on the rates.
-
-    Attributes:
-        log: The log evidence, shape (terms, models, choices).
     """
 
     def __init__(
@@ -117,16 +115,21 @@ class Evidence:
         offsets: np.ndarray,
         prior: RatePrior,
     ) -> None:
-        self._hierarchy = hierarchy
+        self._hierarchy, self.prior = hierarchy, prior
         fast = prior.fast_chance[:, None, None]
-        self._rates = (1 - fast) * hierarchy.rate_chances(offsets, prior)
+        self._rates = hierarchy.rate_chances(offsets, prior)
         likelihood = normalized(log_likelihood, axis=(1, 2, 3))
-        self._plain = likelihood[:, :, :-1].reshape(len(offsets), -1, offsets.shape[1])
+        plain = (1 - fast[..., None]) * likelihood[:, :, :-1]
+        self._plain = plain.reshape(len(offsets), -1, offsets.shape[1])
         self._fast = fast * likelihood[:, :, -1] * slow_rate_chances(offsets, prior)[:, None]
         with_fast = self._fast.sum(axis=-1, keepdims=True) * hierarchy.fast_weights
         with_fast = with_fast.reshape(len(offsets), -1, 1)
-        self._evidence = hierarchy.own_model @ self._plain @ self._rates + with_fast + 1e-300
-        self.log = np.log(self._evidence)
+        self._evidence = hierarchy.own_model @ self._plain @ self._rates.mT + (with_fast + 1e-300)
+
+    @property
+    def log(self) -> np.ndarray:
+        """The log evidence, shape (terms, models, choices)."""
+        return np.log(self._evidence)
 
     def of_terms(self, chosen: np.ndarray) -> np.ndarray:
         """Return the evidence of the `chosen` terms. They share shots, so many count as fewer."""
@@ -137,7 +140,7 @@ class Evidence:
         """Return each term's posterior over its grid, given the summed `log` of its pool."""
         shared = normalized(self._hierarchy.log_prior + pool, axis=(-2, -1))
         weights = shared / self._evidence
-        plain = self._plain * (self._hierarchy.own_model.T @ weights @ self._rates.mT)
+        plain = self._plain * (self._hierarchy.own_model.T @ weights @ self._rates)
         terms, bends, rates = self._fast.shape
         by_model = weights.sum(axis=-1).reshape(terms, bends, -1) * self._hierarchy.fast_weights
         fast = self._fast * by_model.sum(axis=-1, keepdims=True)

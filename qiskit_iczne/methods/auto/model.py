@@ -8,16 +8,20 @@ h is a mean of exponentials whose rates have the mean k and the relative varianc
 g is a Gaussian process of *other decays*, which h leaves out. Most terms have no f. It is a
 Gaussian process too, the *fast part*, which is mostly gone by the level 1.
 
-Arrays broadcast, and have the levels on their last axis. The fit and the planning of shots both use
-these formulas.
+Arrays broadcast. The fit and the planning of shots both use these formulas.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from . import constants
+
+#: Many short vectors, as one array for each entry. The arrays broadcast against each other.
+Vector = Sequence[np.ndarray] | np.ndarray
 
 
 def mean_decay(exponent: np.ndarray, spread: np.ndarray | float) -> np.ndarray:
@@ -41,7 +45,7 @@ def fast_size(share: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Curve:
-    """A term's curve at a known rate and bend. Each field has a last axis of length 1.
+    """A term's curve at a known rate and bend. The fields broadcast against the levels.
 
     Attributes:
         value: An estimate of the noiseless value α, which scales the slopes.
@@ -63,34 +67,51 @@ class Curve:
         """Return h(s), the share of the term that is left."""
         return mean_decay(self.rate * levels, self.bend * ~self.single)
 
-    def fall(self, levels: np.ndarray) -> np.ndarray:
-        """Return -d(α h)/ds. Times s, it is the fall for a unit rise in ln k."""
+    def fall(self, levels: np.ndarray, shape: np.ndarray | None = None) -> np.ndarray:
+        """Return -d(α h)/ds. Times s, it is the fall for a unit rise in ln k.
+
+        A caller that has the `shape` at these levels can pass it.
+        """
         slowing = 1 + self.bend * ~self.single * self.rate * levels
-        return self.value * self.rate * self.shape(levels) / slowing
+        return self.value * self.rate * (self.shape(levels) if shape is None else shape) / slowing
 
-    def bending(self, levels: np.ndarray) -> np.ndarray:
-        """Return about d(α h)/dν."""
-        return ~self.single * self.fall(levels) * self.rate * levels**2 / 2
+    def bending(self, levels: np.ndarray, fall: np.ndarray | None = None) -> np.ndarray:
+        """Return about d(α h)/dν. A caller that has the `fall` at these levels can pass it."""
+        fall = self.fall(levels) if fall is None else fall
+        return fall * (~self.single * self.rate * levels**2 / 2)
 
-    def covariance(self, levels: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """Return some rows of the prior covariance of y at the levels: from α, ν, g and f."""
-        exponents = self.rate * levels
-        sums = exponents[..., rows, None] + exponents[..., None, :]
-        others = (~self.single * self.size**2)[..., None] * mean_decay(
-            sums, constants.OTHERS_SPREAD
-        )
-        fast = mean_decay(constants.FAST_RATE * (levels[..., rows, None] + levels[..., None, :]), 1)
-        return (
-            outer(constants.VALUE_WIDTH * self.shape(levels), rows)
-            + outer(constants.BEND_WIDTH * self.bending(levels), rows)
-            + constants.OTHERS**2 * others
-            + np.square(self.fast)[..., None] * fast
-        )
+    def deviations(
+        self, levels: np.ndarray, shape: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Return how far the prior widths of α and ν move y, and the `fall`, from the `shape`."""
+        fall = self.fall(levels, shape)
+        by_bend = constants.BEND_WIDTH * self.bending(levels, fall)
+        return [constants.VALUE_WIDTH * shape, by_bend], fall
+
+    def other_decays(self, sums: np.ndarray) -> np.ndarray:
+        """Return the covariance of g + f at two levels, which depends only on their sum."""
+        others = mean_decay(self.rate * sums, constants.OTHERS_SPREAD) * ~self.single
+        fast = mean_decay(constants.FAST_RATE * sums, 1)
+        return np.square(constants.OTHERS * self.size) * others + np.square(self.fast) * fast
+
+    def covariance(self, levels: np.ndarray) -> np.ndarray:
+        """Return the prior covariance of y at the levels on the last axis: from α, ν, g and f."""
+        count = levels.shape[-1]
+        sums = (levels[..., None] + levels[..., None, :]).reshape(*levels.shape[:-1], -1)
+        others = self.other_decays(sums)
+        by_value, by_bend = self.deviations(levels, self.shape(levels))[0]
+        return outer(by_value) + outer(by_bend) + others.reshape(*others.shape[:-1], count, count)
 
 
 def log_student(deviation: np.ndarray) -> np.ndarray:
     """Return the log density of Student's t up to a constant. `deviation` is in its widths."""
     return -(constants.TAILS + 1) / 2 * np.log1p(deviation**2 / constants.TAILS)
+
+
+def student_falloff(squares: np.ndarray) -> np.ndarray:
+    """Return exp(-`log_student`), from the squares of the deviations."""
+    base = 1 + squares / constants.TAILS
+    return np.sqrt(base) * base ** (constants.TAILS / 2)  # NumPy is fast at a root and a square.
 
 
 def student_width(deviation: np.ndarray) -> np.ndarray:
@@ -110,14 +131,17 @@ def normalized(log_weights: np.ndarray, axis: int | tuple[int, ...] = -1) -> np.
     return weights / weights.sum(axis=axis, keepdims=True)
 
 
-def outer(vector: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-    """Return these rows of the outer product of vectors on the last axis with themselves."""
-    return vector[..., rows, None] * vector[..., None, :]
+def outer(vector: np.ndarray) -> np.ndarray:
+    """Return the outer product of vectors on the last axis with themselves."""
+    return vector[..., None] * vector[..., None, :]
 
 
-def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Sum products over the last axis. On one so short, this is much faster than `sum`."""
-    return np.einsum("...i,...i->...", left, right)
+def dot(left: Vector, right: Vector) -> np.ndarray:
+    """Return the scalar product of two vectors."""
+    total = left[0] * right[0]
+    for a, b in zip(left[1:], right[1:], strict=True):
+        total = total + a * b
+    return total
 
 
 class Prediction(NamedTuple):
@@ -131,28 +155,64 @@ class Prediction(NamedTuple):
 
     mean: np.ndarray
     variance: np.ndarray
-    gain: np.ndarray
+    gain: Vector
 
 
 class GaussianProcess:
-    """Processes of mean zero and covariance C, shape (..., n, n), that gave the data y, (..., n).
+    """Many processes of mean zero and covariance C, that gave the data y.
+
+    C has only a few rows, so it is factored as L D Lᵀ one entry at a time, for all processes at
+    once. That is many times faster than a call to LAPACK for each process.
+
+    Args:
+        covariance: The rows of C, each at least up to the diagonal.
+        data: y.
 
     Attributes:
-        residuals: C⁻¹ y.
         misfit: yᵀ C⁻¹ y, the χ².
     """
 
-    def __init__(self, covariance: np.ndarray, data: np.ndarray) -> None:
-        self._inverse = np.linalg.inv(covariance)
-        self.residuals = _dot(self._inverse, data[..., None, :])
-        self.misfit = _dot(self.residuals, data)
+    def __init__(self, covariance: Sequence[Vector] | np.ndarray, data: Vector) -> None:
+        self._lower: list[Vector] = []  # The rows of L, without their 1 on the diagonal.
+        self._precisions: list[np.ndarray] = []  # The diagonal of D⁻¹.
+        for i, row in enumerate(covariance):
+            reduced = self._forward(row[:i])
+            self._lower.append(self._scaled(reduced))
+            self._precisions.append(1 / (row[i] - dot(self._lower[i], reduced) if i else row[i]))
+        reduced = self._forward(data)
+        self._scaled_data = self._scaled(reduced)
+        self.misfit = dot(reduced, self._scaled_data)
+
+    def _forward(self, vector: Vector) -> Vector:
+        """Return L⁻¹ times a vector."""
+        result: list[np.ndarray] = []
+        for entry, row in zip(vector, self._lower, strict=True):
+            result.append(entry - dot(row, result) if result else entry)
+        return result
+
+    def _scaled(self, vector: Vector) -> Vector:
+        """Return D⁻¹ times a vector."""
+        return [a * b for a, b in zip(vector, self._precisions, strict=True)]
+
+    def _backward(self, vector: Vector) -> Vector:
+        """Return L⁻ᵀ times a vector."""
+        result = list(vector)
+        for i in reversed(range(len(result) - 1)):
+            result[i] = result[i] - dot([row[i] for row in self._lower[i + 1 :]], result[i + 1 :])
+        return result
+
+    @cached_property
+    def residuals(self) -> Vector:
+        """C⁻¹ y."""
+        return self._backward(self._scaled_data)
 
     def log_likelihood(self) -> np.ndarray:
         """Return the log density of the data, up to a constant."""
-        return (np.linalg.slogdet(self._inverse)[1] - self.misfit) / 2
+        return (sum(np.log(np.abs(each)) for each in self._precisions) - self.misfit) / 2
 
-    def predict(self, prior_variance: np.ndarray, with_data: np.ndarray) -> Prediction:
+    def predict(self, prior_variance: np.ndarray, with_data: Vector) -> Prediction:
         """Return a point that has the prior variance k0, and the covariances k with the data."""
-        gain = _dot(self._inverse, with_data[..., None, :])
-        variance = np.maximum(prior_variance - _dot(gain, with_data), 1e-18)
-        return Prediction(_dot(with_data, self.residuals), variance, gain)
+        reduced = self._forward(with_data)
+        scaled = self._scaled(reduced)
+        variance = np.maximum(prior_variance - dot(reduced, scaled), 1e-18)
+        return Prediction(dot(reduced, self._scaled_data), variance, self._backward(scaled))

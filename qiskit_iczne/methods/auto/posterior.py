@@ -1,7 +1,8 @@
 """The default method's fit: the posterior of model.py, summed over a grid of rates and models.
 
 At each point of the grid the model is a Gaussian process, whose posterior is a linear solve. Arrays
-have the axes (terms, bends, sizes, rates, factors), with length 1 where they do not vary.
+on the grid have the axes (terms, bends, sizes, rates), with length 1 where they do not vary. An
+axis of factors comes before those, because NumPy is slow on a short last axis.
 """
 
 from dataclasses import replace
@@ -21,7 +22,16 @@ from .echo import ECHO, RatePrior, pooled_echo, profile_of, rate_prior, read_ech
 from .flags import erased, matter, unreadable_terms
 from .hierarchy import Evidence, Hierarchy
 from .levels import noise_levels
-from .model import Curve, GaussianProcess, Prediction, fast_share, fast_size, outer, widening_grid
+from .model import (
+    Curve,
+    GaussianProcess,
+    Prediction,
+    dot,
+    fast_share,
+    fast_size,
+    outer,
+    widening_grid,
+)
 
 #: The grid of each term's ln k reaches `_REACH` from the centre of its prior, in `_POINTS` points.
 _REACH = 4.0
@@ -63,10 +73,12 @@ class Pooled(NamedTuple):
     Attributes:
         echo: The `pooled_echo` of each term, or None if no echo ran.
         evidence: The sum of the sets' `Evidence.log`, once that is known.
+        own: The part of this set in that sum, which its fit then need not work out again.
     """
 
     echo: tuple[np.ndarray, np.ndarray] | None
     evidence: np.ndarray | None = None
+    own: Evidence | None = None
 
 
 def pools_sets(sets: int, terms: int) -> bool:
@@ -82,10 +94,14 @@ def pool_sets(sets: list[NoisyValues]) -> list[NoisyValues]:
     echo = None
     if first.plan.runs(ECHO):
         echo = pooled_echo(*np.stack([read_echo(each, profile.rate) for each in sets], axis=1))
-    evidence = sum(DecayFit(replace(each, pooled=Pooled(echo))).evidence.log for each in sets)
-    if not np.isfinite(evidence).all():
+    own = [DecayFit(replace(each, pooled=Pooled(echo))).evidence for each in sets]
+    total = np.asarray(sum(evidence.log for evidence in own))
+    if not np.isfinite(total).all():
         raise FloatingPointError("A set's likelihood is not finite.")
-    return [replace(each, pooled=Pooled(echo, np.asarray(evidence))) for each in sets]
+    return [
+        replace(each, pooled=Pooled(echo, total, evidence))
+        for each, evidence in zip(sets, own, strict=True)
+    ]
 
 
 def term_covariances(noisy: NoisyValues) -> np.ndarray:
@@ -111,16 +127,20 @@ def term_covariances(noisy: NoisyValues) -> np.ndarray:
 
 
 def _over_grid(by_term: np.ndarray) -> np.ndarray:
-    """Insert the grid's three axes after that of the terms."""
-    return by_term[:, None, None, None]
+    """Give an array whose last axis is that of the terms the grid's three further axes."""
+    return by_term[..., None, None, None]
 
 
 def weighted_amplitude(
     shape: np.ndarray, values: np.ndarray, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the α for which α·`shape` fits independent values best, and 1 / its variance."""
-    information = (shape**2 / variances).sum(axis=-1) + constants.VALUE_WIDTH**-2
-    return (shape * values / variances).sum(axis=-1) / information, information
+    """Return the α for which α·`shape` fits independent values best, and 1 / its variance.
+
+    The values lie along the first axis.
+    """
+    weights = shape / variances
+    information = dot(weights, shape) + constants.VALUE_WIDTH**-2
+    return dot(weights, values) / information, information
 
 
 def _log_in_range(noiseless: Prediction, single: np.ndarray) -> np.ndarray:
@@ -137,12 +157,37 @@ def _grid_of_curves(prior: RatePrior, hierarchy: Hierarchy, offsets: np.ndarray)
     has_fast = np.arange(len(hierarchy.sizes) + 1) == len(hierarchy.sizes)
     return Curve(
         value=np.ones(1),
-        rate=rates[:, None, None, :, None],
-        bend=np.array(hierarchy.bends)[:, None, None, None],
-        single=_over_grid(prior.single[:, None]),
-        size=np.array([*hierarchy.sizes, 1.0])[:, None, None],
-        fast=fast[:, None, None, :, None] * has_fast[:, None, None],
+        rate=rates[:, None, None],
+        bend=np.array(hierarchy.bends)[:, None, None],
+        single=_over_grid(prior.single),
+        size=np.array([*hierarchy.sizes, 1.0])[:, None],
+        fast=fast[:, None, None] * has_fast[:, None],
     )
+
+
+class _Point(NamedTuple):
+    """The curves of the grid at one noise level of each term.
+
+    Attributes:
+        deviations: How far y moves with α, with ν, and with the rate within its cell of the grid.
+        slope: See `Curve.fall`.
+    """
+
+    level: np.ndarray
+    deviations: list[np.ndarray]
+    slope: np.ndarray
+
+
+class Posterior(NamedTuple):
+    """The terms at one noise level, averaged over the grid.
+
+    Attributes:
+        gain: Shape (terms, factors): the slope of the mean in the measured values.
+    """
+
+    mean: np.ndarray
+    variance: np.ndarray
+    gain: np.ndarray
 
 
 class DecayFit:
@@ -151,47 +196,73 @@ class DecayFit:
     Attributes:
         levels: The noise level of each factor.
         prior: The prior on the rates.
-        evidence: What the set says of all that its pool has in common.
     """
 
     def __init__(self, noisy: NoisyValues) -> None:
         self._noisy = noisy
         self.levels = levels = noise_levels(noisy)
-        self.prior = prior = rate_prior(noisy, levels.miss)
-        hierarchy = Hierarchy.of(prior, of_sets=noisy.pooled is not None)
+        self._known: Evidence | None = noisy.pooled.own if noisy.pooled else None
+        self.prior = prior = self._known.prior if self._known else rate_prior(noisy, levels.miss)
+        self._hierarchy = Hierarchy.of(prior, of_sets=noisy.pooled is not None)
         width = np.hypot(prior.common_width, prior.own_width)
         self._offsets = widening_grid(width, _REACH, _POINTS)
         # Each rate of the grid stands for its neighbourhood, in which the curve is linear in ln k.
-        self._cell = np.gradient(self._offsets, axis=1)[:, None, None, :, None] / 2
+        self._cell = np.gradient(self._offsets, axis=1)[:, None, None] / 2
 
-        signal = _over_grid((noisy.terms.values - noisy.observables.mixed_values).T)
-        at = _over_grid(levels.mean)
+        signal = _over_grid(noisy.terms.values - noisy.observables.mixed_values)
+        at = _over_grid(levels.mean.T)
         self._covariances = term_covariances(noisy)
-        shot_noise = _over_grid(self._covariances)
-        curve = _grid_of_curves(prior, hierarchy, self._offsets)
-        estimate, information = weighted_amplitude(
-            curve.shape(at), signal, np.diagonal(shot_noise, 0, -2, -1)
+        curve = _grid_of_curves(prior, self._hierarchy, self._offsets)
+        shapes = curve.shape(at)
+        estimate, self._information = weighted_amplitude(
+            shapes, signal, _over_grid(np.diagonal(self._covariances, 0, 1, 2).T)
         )
-        self._curve = replace(curve, value=np.clip(estimate, -1, 1)[..., None])
-        self._slopes = self._curve.fall(at)
-
-        # An error in a noise level moves the value along the curve.
-        noise = shot_noise + outer(self._slopes) * _over_grid(levels.covariance)
-        self._process = GaussianProcess(self._covariance(at) + noise, signal)
+        self._curve = replace(curve, value=np.clip(estimate, -1, 1))
+        self._measured = list(map(self._point, at, shapes))
+        #: The prior covariance of y at the measured levels, up to the diagonal.
+        self._among_measured = [
+            [self._covariance(a, b) for b in self._measured[: i + 1]]
+            for i, a in enumerate(self._measured)
+        ]
+        self._process = GaussianProcess(
+            [[self._covariance_of_data(i, j) for j in range(i + 1)] for i in range(len(at))], signal
+        )
         self._at_zero = self._on_grid(0.0)
-        # Jeffreys' prior on α. Without it, any value near zero would speak for a fast decay.
-        log_prior = np.log(information) / 2 + _log_in_range(self._at_zero, prior.single)
-        log_likelihood = self._process.log_likelihood() + log_prior
-        self.evidence = Evidence(hierarchy, log_likelihood, self._offsets, prior)
 
-    def _covariance(self, levels: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        within_cell = self._cell * levels * self._curve.fall(levels)
-        return self._curve.covariance(levels, rows) + outer(within_cell, rows)
+    @cached_property
+    def evidence(self) -> Evidence:
+        """What the set says of all that its pool has in common."""
+        if self._known:
+            return self._known
+        # Jeffreys' prior on α. Without it, any value near zero would speak for a fast decay.
+        log_prior = np.log(self._information) / 2 + _log_in_range(self._at_zero, self.prior.single)
+        log_likelihood = self._process.log_likelihood() + log_prior
+        return Evidence(self._hierarchy, log_likelihood, self._offsets, self.prior)
+
+    def _point(self, level: np.ndarray, shape: np.ndarray) -> _Point:
+        deviations, slope = self._curve.deviations(level, shape)
+        return _Point(level, [*deviations, self._cell * level * slope], slope)
+
+    def _covariance(self, a: _Point, b: _Point) -> np.ndarray:
+        """Return the prior covariance of y at two points."""
+        return dot(a.deviations, b.deviations) + self._curve.other_decays(a.level + b.level)
+
+    def _covariance_of_data(self, i: int, j: int) -> np.ndarray:
+        """Return the prior covariance of the values that were measured at the factors i ≥ j."""
+        # An error in a noise level moves the value along the curve.
+        slopes = self._measured[i].slope * self._measured[j].slope
+        by_levels = slopes * _over_grid(self.levels.covariance[:, i, j])
+        return self._among_measured[i][j] + (_over_grid(self._covariances[:, i, j]) + by_levels)
 
     def _on_grid(self, level: Level) -> Prediction:
-        levels = _over_grid(np.insert(self.levels.mean, 0, level, axis=1))
-        row = self._covariance(levels, slice(1))[..., 0, :]
-        return self._process.predict(prior_variance=row[..., 0], with_data=row[..., 1:])
+        level, known = _over_grid(np.asarray(level)), self._among_measured
+        for i, point in enumerate(self._measured):
+            if np.array_equal(level, point.level):
+                column = [*known[i], *(row[i] for row in known[i + 1 :])]
+                return self._process.predict(column[i], column)
+        point = self._point(level, self._curve.shape(level))
+        with_data = [self._covariance(point, other) for other in self._measured]
+        return self._process.predict(self._covariance(point, point), with_data)
 
     @cached_property
     def _chances(self) -> np.ndarray:
@@ -204,7 +275,7 @@ class DecayFit:
     @cached_property
     def rates(self) -> np.ndarray:
         """Each term's posterior mean of k."""
-        return self._average(self._curve.rate[..., 0])
+        return self._average(self._curve.rate)
 
     @property
     def rate_deviations(self) -> np.ndarray:
@@ -214,7 +285,7 @@ class DecayFit:
         return np.sqrt((by_rate * apart**2).sum(axis=1))
 
     @cached_property
-    def noiseless(self) -> Prediction:
+    def noiseless(self) -> Posterior:
         """The terms at level 0, measured from their values in the fully mixed state."""
         return self._posterior(0.0, self._at_zero)
 
@@ -231,15 +302,26 @@ class DecayFit:
         return np.sqrt(constants.ASYMMETRY**2 + variance / (top - self.levels.mean[:, 0]) ** 2)
 
     def _average(self, on_grid: np.ndarray) -> np.ndarray:
-        return np.einsum("tbsr,tbsr...->t...", self._chances, on_grid)
+        return np.einsum("tbsr,tbsr->t", self._chances, on_grid)
 
-    def _posterior(self, level: Level, on_grid: Prediction) -> Prediction:
+    @cached_property
+    def _mean_slopes(self) -> np.ndarray:
+        """Each term's posterior mean of `Curve.fall`, shape (terms, factors)."""
+        return np.transpose([self._average(point.slope) for point in self._measured])
+
+    @cached_property
+    def _level_roots(self) -> np.ndarray:
+        """The Cholesky factor of the covariance of each term's noise levels."""
+        return np.linalg.cholesky(self.levels.covariance + 1e-14 * np.eye(len(self._measured)))
+
+    def _posterior(self, level: Level, on_grid: Prediction) -> Posterior:
         mean = self._average(on_grid.mean)
         apart = on_grid.mean - _over_grid(mean)
         # A change in the data moves each point's value, and also the chances of the points.
-        weights = self._average(on_grid.gain - apart[..., None] * self._process.residuals)
+        pairs = zip(on_grid.gain, self._process.residuals, strict=True)
+        weights = np.transpose([self._average(gain - apart * residual) for gain, residual in pairs])
         unseen = self._unseen_share() * self.rates * mean * np.maximum(1 - level, 0)
-        return Prediction(mean, self._average(on_grid.variance + apart**2) + unseen**2, weights)
+        return Posterior(mean, self._average(on_grid.variance + apart**2) + unseen**2, weights)
 
     def at(self, level: Level) -> Fit:
         """Return the observables at a noise level; 0 is the mitigated value."""
@@ -248,21 +330,19 @@ class DecayFit:
         values = observables.coefficients @ (terms.mean + observables.mixed_values)
         return Fit(values, self._variances(terms), {})
 
-    def errors(self, terms: Prediction) -> np.ndarray:
+    def errors(self, terms: Posterior) -> np.ndarray:
         """Return the errors that sampling leaves in the observables; see `ErrorLayout`."""
         by_term = np.einsum("tf,ftc->tc", terms.gain, self._noisy.terms.errors)
         return self._noisy.observables.coefficients @ by_term
 
-    def _variances(self, terms: Prediction) -> np.ndarray:
+    def _variances(self, terms: Posterior) -> np.ndarray:
         """Add the terms' variances up into those of the observables.
 
         The errors of sampling and of the noise levels have known covariances between terms. The
         rest of a term's variance is the model's, of which terms of the same sign share a part.
         """
         noisy, coefficients = self._noisy, self._noisy.observables.coefficients
-        jitter = 1e-14 * np.eye(len(noisy.factors))
-        roots = np.linalg.cholesky(self.levels.covariance + jitter)
-        shifts = np.einsum("tf,tfc->tc", terms.gain * self._average(self._slopes), roots)
+        shifts = np.einsum("tf,tfc->tc", terms.gain * self._mean_slopes, self._level_roots)
         sampling = (outer(terms.gain) * self._covariances).sum(axis=(1, 2))
         model = np.maximum(terms.variance - sampling - (shifts**2).sum(axis=1), 0)
         return (
@@ -288,7 +368,7 @@ class DecayFit:
         chances = by_size.sum(axis=-1, keepdims=True)
 
         def mean(on_grid: np.ndarray | float) -> np.ndarray:
-            return (by_size * np.asarray(on_grid)[:, 0, ..., 0]).sum(-1, keepdims=True) / chances
+            return (by_size * np.asarray(on_grid)[:, 0]).sum(-1, keepdims=True) / chances
 
         value, bends, prior = self.noiseless.mean, np.array(constants.BENDS), self.prior
         curve = Curve(
@@ -296,7 +376,7 @@ class DecayFit:
             rate=mean(self._curve.rate),
             bend=bends.mean(keepdims=True),
             single=prior.single[:, None, None],
-            size=np.asarray(self._curve.size)[..., 0],
+            size=self._curve.size,
             fast=mean(self._curve.fast),
         )
         levels = np.insert(self.levels.mean, 0, 0.0, axis=1)[:, None]
@@ -320,7 +400,7 @@ class DecayFit:
         The data hardly see a fast part, so most of its prior variance is still in the bar.
         """
         kept = np.exp(-self.rates * self.levels.mean[:, 0])
-        fast = self._average(np.asarray(self._curve.fast)[..., 0] ** 2)
+        fast = self._average(np.square(self._curve.fast))
         return (kept < constants.SIGNAL_KEPT) | (fast > self.noiseless.variance / 2)
 
     def extrapolate(self) -> Fit:

@@ -54,6 +54,7 @@ class FlippedStart(CircuitKind):
 
     number = FLIPPED
     fewest_rows = 1
+    same_circuit_as = EXPECTATION
 
     def build(self, pub: Pub, plan: Plan, noise_factor: float, variant: int) -> TwirledCircuit:
         """Return the expectation circuit."""
@@ -103,8 +104,9 @@ def correct_unrepeated_errors(noisy: NoisyValues) -> NoisyValues:
     if START_WEIGHTS in plan.arrays and plan.readout != "none":
         weights = plan.arrays[START_WEIGHTS][noisy.term_numbers]
         if PREPARATION in noisy.estimates:
-            doubts.append(_doubt_of_weights(noisy, weights))
-            noisy = _without_preparation_error(noisy, weights)
+            prior = rate_prior(noisy, 0.0)
+            doubts.append(_doubt_of_weights(noisy, weights, prior.single))
+            noisy = _without_preparation_error(noisy, weights, prior.rate)
         else:  # It could not be measured, so the bar allows for a typical one.
             excess = (weights - end_weights(noisy.observables.terms)).sum(axis=1)
             doubts.append(Doubt(np.abs(2 * TYPICAL_WRONG_START * excess * noisy.terms.values[0])))
@@ -113,20 +115,22 @@ def correct_unrepeated_errors(noisy: NoisyValues) -> NoisyValues:
     return replace(noisy, doubts=(*noisy.doubts, *doubts))
 
 
-def _doubt_of_weights(noisy: NoisyValues, weights: np.ndarray) -> Doubt:
+def _doubt_of_weights(noisy: NoisyValues, weights: np.ndarray, single: np.ndarray) -> Doubt:
     """Return the error that predicted start weights leave, as far as no flipped start checks them.
 
     A flipped start checks a qubit fully only if the qubit is alone in its group.
     """
     p = noisy.estimates[PREPARATION].values
     # A weight of 0 or 1 from a few paths may be chance, unless the term has only one path.
-    predicted = noisy.cones & ~rate_prior(noisy, 0.0).single[:, None]
+    predicted = noisy.cones & ~single[:, None]
     unsure = np.maximum(4 * weights * (1 - weights), _LEAST_UNSURE * predicted)
     unchecked = max(1 - _GROUPS / noisy.width, 0) if noisy.plan.runs(FLIPPED) else 1
     return Doubt(_SLOPE_DOUBT * np.sqrt(unchecked * unsure @ p**2))
 
 
-def _without_preparation_error(noisy: NoisyValues, weights: np.ndarray) -> NoisyValues:
+def _without_preparation_error(
+    noisy: NoisyValues, weights: np.ndarray, rates: np.ndarray
+) -> NoisyValues:
     """Return the values corrected for p, with the error of p among their deviations."""
     terms, mixed, chances = (
         noisy.terms,
@@ -142,12 +146,15 @@ def _without_preparation_error(noisy: NoisyValues, weights: np.ndarray) -> Noisy
         signal, slopes = signal + at_end @ p, slopes + at_end
     if noisy.plan.runs(FLIPPED):
         # What the prediction misses was measured at factor 1, and decays as the term does.
-        decay = np.exp(-np.outer(noisy.factors - 1, rate_prior(noisy, 0.0).rate)) * gain
-        missed, missed_errors = _missed_slopes(noisy, weights, p)
+        decay = np.exp(-np.outer(noisy.factors - 1, rates)) * gain
+        missed, missed_errors = _missed_slopes(noisy, weights, p, rates)
         signal, errors = signal - decay * (missed @ p), errors - decay[..., None] * missed_errors
         slopes -= decay[..., None] * missed
     values = replace(terms, values=signal + mixed, errors=errors)
-    readings = noisy.readings.corrected(EXPECTATION, values, slopes @ chances.deviations)
+    # The flipped starts have served, and have six times the deviations of the terms.
+    kept = {kind: each for kind, each in noisy.readings.by_kind.items() if kind != FLIPPED}
+    readings = replace(noisy.readings, by_kind=kept)
+    readings = readings.corrected(EXPECTATION, values, slopes @ chances.deviations)
     return replace(noisy, readings=readings)
 
 
@@ -168,7 +175,7 @@ def _missed_end_slopes(noisy: NoisyValues) -> np.ndarray:
 
 
 def _missed_slopes(
-    noisy: NoisyValues, weights: np.ndarray, p: np.ndarray
+    noisy: NoisyValues, weights: np.ndarray, p: np.ndarray, rates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the part of each term's slope in each p that the start weights do not predict.
 
@@ -179,7 +186,7 @@ def _missed_slopes(
     flipped, groups = noisy.readings.by_kind[FLIPPED], _groups(noisy.width)
     mixed = noisy.observables.mixed_values[:, None]
     unflipped = noisy.terms.values[0][:, None] - mixed
-    unflipped = unflipped * np.exp(rate_prior(noisy, 0.0).rate * (noisy.factors[0] - 1))[:, None]
+    unflipped = unflipped * np.exp(rates * (noisy.factors[0] - 1))[:, None]
     predicted = np.stack([(1 - 2 * weights[:, group > 0]).prod(axis=1) for group in groups], axis=1)
     lacking = flipped.values[0].reshape(-1, _GROUPS) - mixed - predicted * unflipped
     shares = (weights * (1 - weights) + 0.01)[:, None] * groups  # (terms, groups, qubits)
