@@ -113,6 +113,7 @@ class GateSet:
 
     Attributes:
         inverses: The inverses that inverses.py and layers.py have worked out so far.
+        twirl_sets: The twirls that slots.py has worked out so far, by the gate's signature.
     """
 
     def __init__(
@@ -135,7 +136,9 @@ class GateSet:
         self._delays: dict[tuple[int, int], Op] = {}
         self._barriers: dict[Hashable, Op] = {}
         self.inverses: dict[Hashable, Any] = {}
+        self.twirl_sets: dict[Hashable, Any] = {}
         self._written: dict[Hashable, Rewrite] = {}
+        self._decomposed: dict[bytes, QuantumCircuit] = {}
 
     @cached_property
     def _euler_basis(self) -> EulerBasis | None:
@@ -213,7 +216,9 @@ class GateSet:
                 if self.euler_basis.qiskit_name == "ZSX" and "x" in self.names
                 else self.euler_basis.qiskit_name
             )
-            self._written[key] = self.adopt(OneQubitEulerDecomposer(basis)(matrix), [qubit])
+            if key[0] not in self._decomposed:
+                self._decomposed[key[0]] = OneQubitEulerDecomposer(basis)(matrix)
+            self._written[key] = self.adopt(self._decomposed[key[0]], [qubit])
         return self._written[key]
 
     def _in_general_sequence(self, matrix: np.ndarray, qubit: int) -> Rewrite:

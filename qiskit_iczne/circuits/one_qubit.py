@@ -53,24 +53,26 @@ def euler_angles(matrices: np.ndarray) -> np.ndarray:
     return np.where(np.abs(angles - turns) < 1e-11, turns, angles)
 
 
+def _twirl_of_angles(later: int, earlier: int) -> tuple[list[int], list[float]]:
+    """Return the signs and offsets that turn the angles of V into those of P·V·Q."""
+    # V·Z turns λ by π, and V·X has the angles (π - θ, φ + π, -λ). P mirrors that on the left.
+    (z_later, x_later), (z_earlier, x_earlier) = divmod(later, 2), divmod(earlier, 2)
+    signs = [(-1) ** (x_later + x_earlier), (-1) ** x_later, (-1) ** x_earlier]
+    turns = [x_later ^ x_earlier, signs[1] * (x_earlier + z_later), signs[2] * z_earlier + x_later]
+    return signs, [pi * turn for turn in turns]
+
+
+_SIGNS, _OFFSETS = np.stack([_twirl_of_angles(*divmod(both, 4)) for both in range(16)], axis=1)
+
+
 def twirled_angles(angles: np.ndarray, paulis: np.ndarray) -> np.ndarray:
     """Return the angles of P·V·Q from those of V, for the Paulis P and Q. `paulis` is 4·P + Q."""
-    theta, phi, lam = (angles[..., i] for i in range(3))
-    later, earlier = paulis >> 2, paulis & 3
-    # V·Z turns λ by π, and V·X has the angles (π - θ, φ + π, -λ). P mirrors that on the left.
-    lam = lam + pi * (earlier >> 1)
-    flip = earlier & 1 == 1
-    theta = np.where(flip, pi - theta, theta)
-    phi = phi + pi * flip
-    lam = np.where(flip, -lam, lam)
-    phi = phi + pi * (later >> 1)
-    flip = later & 1 == 1
-    theta = np.where(flip, pi - theta, theta)
-    phi = np.where(flip, -phi, phi)
-    lam = lam + pi * flip
-    flat = (theta == 0) | (theta == pi)
-    phi = phi + flat * np.where(theta == 0, lam, -lam)
-    return np.stack([theta, phi, lam * ~flat], axis=-1)
+    result = angles * _SIGNS.take(paulis, axis=0) + _OFFSETS.take(paulis, axis=0)
+    theta, phi, lam = (result[..., i] for i in range(3))
+    # Where θ is 0 or π, λ joins φ.
+    phi += lam * (theta == 0) - lam * (theta == pi)
+    lam[(theta == 0) | (theta == pi)] = 0
+    return result
 
 
 @dataclass(frozen=True)

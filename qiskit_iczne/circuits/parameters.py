@@ -80,7 +80,11 @@ class Products:
         for name, uses in self._unbound.items():
             angles = np.array([[bindings[p][sets] for p in params] for _, params in uses])
             gates[:, [i for i, _ in uses]] = gate_matrices(name, *angles.transpose(1, 2, 0))
-        result = np.tile(np.eye(2, dtype=complex), (len(sets), self._count, 1, 1))
+        # The axes of a matrix come first here, because NumPy is slow on a short last axis.
+        gates = gates.transpose(2, 3, 0, 1)
+        result = np.zeros((2, 2, len(sets), self._count), complex)
+        result[0, 0] = result[1, 1] = 1
         for runs, which in self._steps:
-            result[:, runs] = np.einsum("srij,srjk->srik", gates[:, which], result[:, runs])
-        return result
+            later, earlier = gates.take(which, axis=-1), result.take(runs, axis=-1)
+            result[..., runs] = np.einsum("ijsr,jksr->iksr", later, earlier)
+        return result.transpose(2, 3, 0, 1)

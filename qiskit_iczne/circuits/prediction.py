@@ -122,6 +122,8 @@ _Z = 2
 _EVENT_PATHS = 32
 #: The number of parameter sets in which that effect is predicted. The worst of them counts.
 _EVENT_SETS = 5
+#: A path never takes a turn whose chance is below this, which may be a rounding error.
+_UNLIKELY = 1e-6
 
 
 @dataclass(frozen=True)
@@ -160,10 +162,29 @@ def _gate_chances(op: Op) -> np.ndarray:
     return spreads
 
 
-def _draw(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw an index from the chances on the last axis."""
-    edges = np.cumsum(chances[..., :-1], axis=-1)
-    return (edges < rng.uniform(1e-6, 1 - 1e-6, (*chances.shape[:-1], 1))).sum(axis=-1)
+class _Chances:
+    """The chances with which some gates turn each Pauli into each other, shape (gates, n, n).
+
+    A draw counts the cumulative chances that lie below a random number. Most of those are 0 or 1,
+    and in a Clifford gate all are, so only the others are compared.
+    """
+
+    def __init__(self, chances: np.ndarray) -> None:
+        self.certain = bool(np.abs(chances - chances.round()).max(initial=0) <= 1e-9)
+        self._size = size = chances.shape[-1]
+        edges = np.cumsum(chances.reshape(-1, size)[:, :-1], axis=1)
+        self._least = (edges < _UNLIKELY).sum(axis=1, dtype=np.uint8)
+        undecided = (edges >= _UNLIKELY) & (edges < 1 - _UNLIKELY)
+        self._edges = np.sort(np.where(undecided, edges, 1)).T[: undecided.sum(1).max(initial=0)]
+
+    def draw(self, gates: np.ndarray, paulis: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return what the `gates` turn `paulis` into, which have the shape (gates, paths)."""
+        rows = self._size * gates[:, None] + paulis
+        random = rng.uniform(_UNLIKELY, 1 - _UNLIKELY, rows.shape)
+        drawn = self._least.take(rows)
+        for edges in self._edges:
+            drawn += edges.take(rows) < random
+        return drawn
 
 
 class _Transitions:
@@ -181,14 +202,12 @@ class _Transitions:
                 {q: numbers.setdefault(tuple(r), len(numbers)) for q, r in runs.items()}
             )
         matrices = Products(list(numbers)).matrices(bindings, np.array([parameter_set]))[0]
-        self.of_runs = _chances(matrices, PAULIS)
+        self.of_runs = _Chances(_chances(matrices, PAULIS))
         gates = {s.signature: s for layer in layers for s in layer.steps if isinstance(s, Op)}
         self.gates: dict[Hashable, int] = {signature: i for i, signature in enumerate(gates)}
-        self.of_gates = np.array([_gate_chances(op) for op in gates.values()]).reshape(-1, 16, 16)
-
-    @property
-    def clifford(self) -> bool:
-        return all(np.allclose(c, c.round(), atol=1e-9) for c in (self.of_runs, self.of_gates))
+        chances = np.array([_gate_chances(op) for op in gates.values()]).reshape(-1, 16, 16)
+        self.of_gates = _Chances(chances)
+        self.clifford = self.of_runs.certain and self.of_gates.certain
 
 
 def _unchanged_paulis(branch: Sequence[Op], qubit: int) -> np.ndarray:
@@ -241,7 +260,7 @@ class EventLosses:
         self.others += self._noise.slots[qubit] * felt  # Folding misses the slot before it.
         if "reset" in op.name:
             paulis[qubit] = 0
-        paulis[qubit] ^= _Z * needed
+        paulis[qubit] ^= np.uint8(_Z) * needed
 
     def _branch(self, op: Op, paulis: np.ndarray, rng: np.random.Generator) -> None:
         """Carry the paths back through an ``if``, and note which of them depend on its bits."""
@@ -261,7 +280,7 @@ class EventLosses:
                 self.others += self._noise.slots[qubits] / 4 * (paulis[qubits[0]] > 0)
             elif inner.kind in (Kind.TWO, Kind.OPAQUE):  # It spreads the path to its other qubits.
                 reached = paulis[qubits].any(axis=0) & (paulis[qubits] == 0)
-                paulis[qubits] += reached * rng.integers(4, size=reached.shape)
+                paulis[qubits] += reached * rng.integers(4, size=reached.shape).astype(np.uint8)
         for bit in op.clbits:
             self._needs[bit] |= changed
 
@@ -280,7 +299,7 @@ def trace_paths(
     """
     transitions = _Transitions(layers, bindings, parameter_set)
     rng = np.random.default_rng(0)
-    paulis, decays = paulis.copy(), np.zeros((len(layers), paulis.shape[1]))
+    paulis, decays = paulis.astype(np.uint8), np.zeros((len(layers), paulis.shape[1]))
     steps_left = np.zeros(len(paulis), int)
     np.add.at(steps_left, [q for layer in layers for step in layer.steps for q in step.qubits], 1)
     waited = 0
@@ -300,17 +319,17 @@ def trace_paths(
             by_qubit = noise.waiting * seconds.max()
             by_qubit[low], by_qubit[high] = noise.slots[low], noise.slots[high]
             pairs = 4 * paulis[high] + paulis[low]
-            decay += rates @ (pairs > 0) + by_qubit @ (paulis > 0)
+            decay += rates @ (pairs > 0).astype(float) + by_qubit @ (paulis > 0).astype(float)
             waited += int(np.count_nonzero(paulis[steps_left == 0]))
             met += int(np.count_nonzero(pairs))
             steps_left[[q for step in layer.steps for q in step.qubits]] -= 1
             if gates := [transitions.gates[s.signature] for s in layer.steps if isinstance(s, Op)]:
-                pairs = _draw(transitions.of_gates[np.array(gates)[:, None], pairs], rng)
+                pairs = transitions.of_gates.draw(np.array(gates), pairs, rng)
                 paulis[high], paulis[low] = pairs >> 2, pairs & 3
         if runs:
             qubits = list(runs)
             numbers = np.array(list(runs.values()))
-            paulis[qubits] = _draw(transitions.of_runs[numbers[:, None], paulis[qubits]], rng)
+            paulis[qubits] = transitions.of_runs.draw(numbers, paulis[qubits], rng)
     return Paths(decays, transitions.clifford, waited / max(met, 1), events, paulis)
 
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Sequence
+from operator import attrgetter
 
 import numpy as np
 
@@ -23,11 +24,12 @@ from .twirling import (
 )
 
 _KEEP_OR_FLIP_Z = VIRTUAL | {"x"}
+_name = attrgetter("name")
 
 
 def only_flips(gates: Iterable[Op]) -> bool:
     """Tell whether some one-qubit gates have no pulse but x."""
-    return all(op.name in _KEEP_OR_FLIP_Z for op in gates)
+    return _KEEP_OR_FLIP_Z.issuperset(map(_name, gates))
 
 
 class _SlotPlanner:
@@ -48,6 +50,7 @@ class _SlotPlanner:
         self.resting: set[int] = set()  # Qubits that are marked as being in |0⟩.
         self.enclosing: dict[int, int] = {}  # The site that spans a qubit's whole circuit.
         self._sets: dict[TwirlSet, int] = {}
+        self._sites_of: dict[tuple[TwirlSet, int], tuple[list[int], list[bool]]] = {}
         self._draw, self._row = [0], [0]  # For each site, as in `Sites`.
         self._random_x = [False]  # For each site, whether its X part is random and independent.
         self._depths = [0]  # For each draw, the length of the chain of carries that leads to it.
@@ -55,7 +58,7 @@ class _SlotPlanner:
 
     def _new_slot(self, qubit: int) -> Slot:
         enter = self.pending.pop(qubit, NO_SITE)
-        slot = self.latest[qubit] = Slot(qubit, enter, full=self._uniform)
+        slot = self.latest[qubit] = Slot(qubit, [], enter, self._uniform)
         self.steps.append(slot)
         self.waited.discard(qubit)
         return slot
@@ -64,9 +67,9 @@ class _SlotPlanner:
         """Add an op that is not twirled."""
         if op.kind is Kind.ONE:
             qubit = op.qubits[0]
-            if qubit not in self.growing:
-                self.growing[qubit] = self._new_slot(qubit)
-            self.growing[qubit].gates.append(op)
+            if (slot := self.growing.get(qubit)) is None:
+                slot = self.growing[qubit] = self._new_slot(qubit)
+            slot.gates.append(op)
             return
         if op.name == "delay":
             self.waited.update(op.qubits)
@@ -78,14 +81,18 @@ class _SlotPlanner:
                 self.latest.pop(qubit, None)
         self.steps.append(op)
 
-    def _new_sites(self, count: int, twirls: TwirlSet) -> range:
-        """Return the sites of one gate, which share a draw."""
-        row = 1 + 2 * self._sets.setdefault(twirls, len(self._sets))
+    def _new_draw(self, count: int, twirls: TwirlSet) -> int:
+        """Add the `count` sites of one gate, which share a draw, and return the first of them."""
+        if (sites := self._sites_of.get((twirls, count))) is None:
+            row = 1 + 2 * self._sets.setdefault(twirls, len(self._sets))
+            sites = [*range(row, row + count)], [twirls is IDLE or twirls.complete] * count
+            self._sites_of[twirls, count] = sites
+        first = len(self._row)
         self._draw += [len(self._depths)] * count
-        self._row += range(row, row + count)
-        self._random_x += [twirls is IDLE or twirls.complete] * count
+        self._row += sites[0]
+        self._random_x += sites[1]
         self._depths.append(0)
-        return range(len(self._row) - count, len(self._row))
+        return first
 
     def twirl(
         self, qubits: tuple[int, ...], twirls: TwirlSet, fresh: Collection[int] = ()
@@ -94,27 +101,26 @@ class _SlotPlanner:
 
         The qubits among `fresh` get a new Pauli even if that takes pulses.
         """
-        slots, carried = [], []
-        for place, site in enumerate(self._new_sites(len(qubits), twirls)):
-            qubit = qubits[place]
+        slots, carried, depth = [], [], 0
+        first = self._new_draw(len(qubits), twirls)
+        may_carry = self._carries and self._random_x[first]
+        for site, qubit in enumerate(qubits, first):
             slot = self.latest.get(qubit) or self._new_slot(qubit)
             slot.leave = self.pending[qubit] = site
             del self.latest[qubit]
             self.growing.pop(qubit, None)
             slots.append(slot)
-            if self._carries and qubit not in fresh and self._can_carry(slot):
+            if may_carry and qubit not in fresh and self._can_carry(slot):
                 slot.carried = True
-                carried.append((place, slot))
-        if carried:
-            depth = 1 + max(self._depths[self._draw[slot.enter]] for _, slot in carried)
+                carried.append(slot)
+                depth = max(depth, 1 + self._depths[self._draw[slot.enter]])
+        for slot in carried:
             self._depths[-1] = depth
-            for place, slot in carried:
-                self._carried[depth, 2 * place].append((slot.leave, slot.enter))
+            self._carried[depth, 2 * (slot.leave - first)].append((slot.leave, slot.enter))
         return slots
 
     def _can_carry(self, slot: Slot) -> bool:
-        between_random = self._random_x[slot.enter] and self._random_x[slot.leave]
-        return between_random and not slot.first and only_flips(slot.gates)
+        return self._random_x[slot.enter] and not slot.first and only_flips(slot.gates)
 
     def rest(self, qubit: int, *, again: bool = False) -> None:
         """Close a qubit's twirl, and give it only Z until its next step. It may rest already."""
@@ -126,7 +132,7 @@ class _SlotPlanner:
 
     def open(self, qubit: int) -> None:
         """Begin a qubit with a `first` slot, and twirl all that follows as one identity."""
-        (self.enclosing[qubit],) = (self.pending[qubit],) = self._new_sites(1, IDLE)
+        self.enclosing[qubit] = self.pending[qubit] = self._new_draw(1, IDLE)
         self.growing[qubit] = self._new_slot(qubit)
         self.growing[qubit].first = True
 
@@ -138,20 +144,20 @@ class _SlotPlanner:
             slot = self.latest.get(qubit) or self._new_slot(qubit)
             slot.final = qubit in final
             slot.leave = self.enclosing.get(qubit, NO_SITE)
-        nothing, sets = np.zeros(16, np.uint8), self._sets
+        nothing, sets = np.zeros((1, 16), np.uint8), self._sets
         carries = ((bit, np.array(pairs)) for (_, bit), pairs in sorted(self._carried.items()))
         return self.steps, Sites(
             len(self._depths),
             np.array(self._draw, np.int32),
             np.array(self._row, np.int32),
-            np.vstack([nothing, *(twirls.before for twirls in sets)]),
-            np.vstack([nothing, *(twirls.after for twirls in sets)]),
+            np.concatenate([nothing, *(twirls.before for twirls in sets)]),
+            np.concatenate([nothing, *(twirls.after for twirls in sets)]),
             # A gate's sign is counted on its first qubit.
-            np.vstack([nothing, *([twirls.negative, nothing] for twirls in sets)]),
+            np.concatenate([nothing, *([twirls.negative, nothing[0]] for twirls in sets)]),
             all(twirls.complete or twirls in (IDLE, PHASES) for twirls in sets),
             [(pairs[:, 0], bit, pairs[:, 1]) for bit, pairs in carries],
             # The n-th error of a chain raises the square of their sum by 2n - 1.
-            1 + 2 * float(np.mean(self._depths)),
+            1 + 2 * sum(self._depths) / len(self._depths),
         )
 
 
@@ -181,7 +187,7 @@ def place_slots(
     layers = circuit.layers if in_step else earliest_layers(circuit.ops)
     carries = lean and gates.lean_basis.z is not None and "x" in gates.names
     planner = _SlotPlanner(carries=carries, uniform=uniform and not lean)
-    known: dict[Hashable, TwirlSet] = {}
+    known = gates.twirl_sets
     planner.steps += [op for op in circuit.ops if not op.qubits] if in_step else []
     for qubit in final if circuit.from_eigenstates else ():
         planner.open(qubit)
@@ -288,9 +294,8 @@ def _twirl_step(
     if isinstance(step, Wait):
         return planner.twirl(step.qubits, IDLE, fresh)
     if step.kind is Kind.TWO:
-        if step.signature not in known:
-            known[step.signature] = twirl_set(step)
-        return planner.twirl(step.qubits, known[step.signature], fresh)
+        twirls = known.get(step.signature) or known.setdefault(step.signature, twirl_set(step))
+        return planner.twirl(step.qubits, twirls, fresh)
     return [slot for qubit in step.qubits for slot in planner.twirl((qubit,), UNTWIRLED)]
 
 

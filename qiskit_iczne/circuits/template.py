@@ -92,29 +92,27 @@ class _Group:
     that starts the qubit in |1⟩ flips it there.
 
     Attributes:
-        runs: For each slot, the number of the run of gates that it holds.
+        used: The numbers of the distinct runs of gates in its slots.
+        runs: For each slot, the place in `used` of the run that it holds.
     """
 
     def __init__(
         self, sequence: Sequence1q, slots: list[Slot], runs: list[int], openers: Mapping[Slot, int]
     ) -> None:
         self.sequence = sequence
-        self.runs = np.array(runs, np.intp)
+        numbers: dict[int, int] = {}
+        self.runs = np.array([numbers.setdefault(run, len(numbers)) for run in runs], np.intp)
+        self.used = list(numbers)
         self.enter = np.array([slot.enter for slot in slots], np.int32)
         self.leave = np.array([slot.leave for slot in slots], np.int32)
         found = [(i, openers[slot]) for i, slot in enumerate(slots) if slot in openers]
         self._openers, self._opened_bits = np.array(found, np.intp).reshape(-1, 2).T
 
-    def renumber_runs(self) -> np.ndarray:
-        """Number its distinct runs from 0, and return the numbers that they had."""
-        used, self.runs = np.unique(self.runs, return_inverse=True)
-        return used
-
     def paulis(self, sites: Sites, drawn: np.ndarray, flipped: np.ndarray | None) -> np.ndarray:
         """Return 4·(last Pauli) + (first Pauli) of each slot, shape (rows, slots)."""
         last = sites.look_up(sites.before, drawn, self.leave)
         paulis = 4 * last + sites.look_up(sites.after, drawn, self.enter)
-        if flipped is not None:  # An X joins the first Pauli.
+        if flipped is not None and len(self._openers):  # An X joins the first Pauli.
             paulis[:, self._openers] ^= flipped[:, self._opened_bits]
         return paulis
 
@@ -129,7 +127,7 @@ class _Group:
 
 def _table_of_twirls(group: _Group, euler: np.ndarray) -> np.ndarray:
     """Return the free angles of a group's runs under each twirl, shape (16 · runs, angles)."""
-    twirled = twirled_angles(euler[group.renumber_runs(), None], np.arange(16))
+    twirled = twirled_angles(euler[group.used, None], np.arange(16))
     table = _free_angles(group.sequence, twirled)
     return table.reshape(-1, table.shape[-1])
 
@@ -188,12 +186,12 @@ class Template:
             if source == _FIXED
         ]
         self._unbound = [
-            (group, Products([runs[i] for i in group.renumber_runs()]))
+            (group, Products([runs[i] for i in group.used]))
             for (source, _), group in groups.items()
             if source == _UNBOUND
         ]
         self._final = groups[_END, "general"]
-        self._final_products = Products([runs[i] for i in self._final.runs])
+        self._final_products = Products([runs[i] for i in ends[1]])
         self._read_ends(ends[0], twirled.measured)
         return [(group.sequence, found[key][0]) for key, group in groups.items()]
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cache
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -101,22 +102,26 @@ class TemplateCircuit:
         idle, idle_angles = basis.general[-1]
         self.spare = 0 if any(counts) else len(idle_angles)
         # A vector is six times smaller to send than separate parameters, and faster to make.
-        vector = list(ParameterVector("_z", sum(counts) + self.spare))
+        vector = ParameterVector("_z", sum(counts) + self.spare)
         writers: dict[Slot, _Writer] = {}
-        for (sequence, slots), start in zip(members, np.cumsum([0, *counts]), strict=False):
-            writers |= dict.fromkeys(slots, _Writer(sequence, twirled, iter(vector[start:])))
+        for (sequence, slots), start in zip(members, accumulate([0, *counts]), strict=False):
+            parameters = map(vector.__getitem__, range(start, len(vector)))
+            writers |= dict.fromkeys(slots, _Writer(sequence, twirled, parameters))
         plain = self._write(twirled.steps, writers)
         if self.spare and basis.classes:  # A vendor's pulse does something at any angle.
             self.circuit.global_phase = sum(vector)
         elif self.spare:
-            self.circuit.append(basis.gate(idle, vector), qubits[:1] or [0])
+            self.circuit.append(basis.gate(idle, list(vector)), qubits[:1] or [0])
         if qubits:
             self.circuit.barrier(qubits)
             self.circuit.measure(qubits, register)
 
         angles = (p for op in plain for p in op.item.params if isinstance(p, _HAS_PARAMETERS))
         self.passed = list(dict.fromkeys(p for angle in angles for p in angle.parameters))
-        self.names = tuple(parameter.name for parameter in (*vector, *self.passed))
+        self.names = (
+            *(f"{vector.name}[{i}]" for i in range(len(vector))),
+            *(parameter.name for parameter in self.passed),
+        )
         self.control_instructions, self.windows = _busiest_qubit(plain, members, len(gates.wires))
         self.seconds = _seconds(twirled, members)
         self.fixed_angles = sum(count * len(op.item.params) for op, count in plain.items())
@@ -201,14 +206,17 @@ class _Writer:
 
 def _busiest_qubit(plain: Counter[Op], members: SlotGroups, width: int) -> tuple[int, int]:
     """Return the most control instructions, and the most idle windows, that any qubit has."""
-    control, windows = np.zeros((2, width), int)
+    control, windows = [0] * width, [0] * width
     for op, count in plain.items():
-        control[list(op.qubits)] += count * _CONTROL.get(op.name, 5)
-        windows[list(op.qubits)] += count * (len(op.qubits) > 1 or op.name == "barrier")
+        each, ends_window = _CONTROL.get(op.name, 5), len(op.qubits) > 1 or op.name == "barrier"
+        for qubit in op.qubits:
+            control[qubit] += count * each
+            windows[qubit] += count * ends_window
     for sequence, slots in members:
         each = sum(_CONTROL.get(name, 5) for name, _ in sequence)
-        control += each * np.bincount(np.array([s.qubit for s in slots], int), minlength=width)
-    return int(control.max()) + _CONTROL["measure"], int(windows.max()) + 2
+        for slot in slots:
+            control[slot.qubit] += each
+    return max(control) + _CONTROL["measure"], max(windows) + 2
 
 
 def _seconds(twirled: TwirledCircuit, members: SlotGroups) -> float:
@@ -221,7 +229,8 @@ def _seconds(twirled: TwirledCircuit, members: SlotGroups) -> float:
     pulse = [durations.reported("sx", (qubit,)) or TYPICAL_PULSE for qubit in range(len(clock))]
     for step in twirled.steps:
         if isinstance(step, Op):
-            end = max(map(clock.__getitem__, step.qubits), default=0.0) + durations.of(step)
+            end = max(map(clock.__getitem__, step.qubits)) if step.qubits else 0.0
+            end += durations.of(step)
             for qubit in step.qubits:
                 clock[qubit] = end
         elif step in pulses:

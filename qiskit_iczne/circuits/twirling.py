@@ -13,7 +13,7 @@ Each gate still meets all of its Paulis equally often. slots.py decides where th
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -86,22 +86,22 @@ class Slot:
     """A run of one-qubit gates that absorbs the Paulis of the sites on either side.
 
     Attributes:
+        gates: The circuit's own gates in it.
         enter: The site that comes before the slot.
+        full: It gets the pulses of a general gate, even if fewer would do.
         leave: The site that comes after it.
         first: The slot begins by preparing an eigenstate of the measurement basis.
         final: The slot ends by turning the measurement basis to Z.
-        gates: The circuit's own gates in it.
-        full: It gets the pulses of a general gate, even if fewer would do.
         carried: The Paulis on either side have the same X part, so the twirl needs no pulse.
     """
 
     qubit: int
-    enter: int = NO_SITE
+    gates: list[Op]
+    enter: int
+    full: bool
     leave: int = NO_SITE
     first: bool = False
     final: bool = False
-    gates: list[Op] = field(default_factory=list)
-    full: bool = False
     carried: bool = False
 
 

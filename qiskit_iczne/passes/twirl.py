@@ -187,6 +187,7 @@ class TwirlGates(TransformationPass):
         )
         qubits = {step.qubit for step in steps if isinstance(step, Slot)}
         paulis = {qubit: _paulis(qubit, gates) for qubit in qubits}
+        unbound = {op for op in set(ops) if op.item.is_parameterized()}
         merged_by_qiskit = gates.euler_basis.qiskit_name is not None
         twirled: list[Op] = []
         phase = pi * sum(negative)
@@ -196,11 +197,14 @@ class TwirlGates(TransformationPass):
                 twirled.append(rewrite_branches(step, gates, self._draw) if branches else step)
                 continue
             first, last = after[step.enter], before[step.leave]
-            head, rest = _pass_rotations(step.gates, first, gates)
-            tail, rest = _pass_rotations(rest[::-1], last, gates)
             opening, of_opening = paulis[step.qubit][first]
             closing, of_closing = paulis[step.qubit][last]
-            run = [*head, *opening, *rest[::-1], *closing, *tail[::-1]]
+            if unbound.isdisjoint(step.gates):
+                run = [*opening, *step.gates, *closing]
+            else:
+                head, rest = _pass_rotations(step.gates, first, gates)
+                tail, rest = _pass_rotations(rest[::-1], last, gates)
+                run = [*head, *opening, *rest[::-1], *closing, *tail[::-1]]
             run, of_merging = (run, 0.0) if merged_by_qiskit else _merged(run, gates)
             twirled += run
             phase += of_opening + of_closing + of_merging
@@ -209,10 +213,13 @@ class TwirlGates(TransformationPass):
 
 def _idle_pulses(slots: Mapping[int, int], twirled: TwirledCircuit) -> Iterator[Op]:
     """Yield pulses that multiply to the identity, as many as `slots` slots have on each qubit."""
+    if not slots:
+        return
     gates, identity = twirled.gates, twirled.basis.gates(twirled.basis.flat, (0, 0, 0))
+    on_qubit = {q: [gates.op(gate, (q,)) for gate in identity] for q, n in slots.items() if n}
     for done in range(max(slots.values(), default=0)):
         qubits = tuple(sorted(qubit for qubit, count in slots.items() if count > done))
-        pulses = [gates.op(gate, (qubit,)) for qubit in qubits for gate in identity]
+        pulses = [op for qubit in qubits for op in on_qubit[qubit]]
         yield from (gates.barrier(qubits), *pulses, gates.barrier(qubits))
 
 

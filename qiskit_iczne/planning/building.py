@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from itertools import groupby
 from weakref import WeakValueDictionary
 
+from qiskit.transpiler import Target
+
 from ..circuits.template import Template
 from ..circuits.template_circuit import TemplateCircuit
 from ..data import Plan, Rows, Share, TemplateKey
@@ -20,7 +22,8 @@ Templates = dict[TemplateKey, Template]
 class TemplateCache:
     """The templates of the latest circuits, so that a loop builds them once.
 
-    They are found by the circuit's content, so a circuit that was changed is built again.
+    They are found by the circuit's content, so a circuit that was changed is built again. All are
+    forgotten when the device's durations change, because a template knows how long it takes.
     """
 
     MAX_CIRCUITS, MAX_INSTRUCTIONS = 32, 2_000_000
@@ -28,6 +31,7 @@ class TemplateCache:
     def __init__(self) -> None:
         self._by_circuit: OrderedDict[Hashable, dict[Hashable, Template]] = OrderedDict()
         self._known: WeakValueDictionary[Hashable, TemplateCircuit] = WeakValueDictionary()
+        self._durations: list[Hashable] = []
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -38,6 +42,8 @@ class TemplateCache:
     ) -> Templates:
         """Return these templates, and run the passes for those that are not in the cache."""
         templates = {}
+        if pubs:
+            self._forget_if_changed(pubs[0].circuit.gates.target)
         for index, own in groupby(sorted(set(keys)), key=lambda key: key.pub):
             pub, plan = pubs[index], plans[index]
             cached = self._templates_of(pub, plan)
@@ -45,7 +51,7 @@ class TemplateCache:
                 kind = KINDS[key.kind]
                 noise_factor = kind.factors(plan.noise_factors)[key.factor]
                 name = (
-                    key.kind,
+                    key.kind if kind.same_circuit_as is None else kind.same_circuit_as,
                     noise_factor,
                     key.variant,
                     plan.calibrations.get(key.kind, Share()).setup,
@@ -59,11 +65,24 @@ class TemplateCache:
         self._trim()
         return templates
 
+    def _forget_if_changed(self, target: Target | None) -> None:
+        durations: list[Hashable] = [
+            (name, qubits, properties.duration)
+            for name, by_qubits in (() if target is None else target.items())
+            for qubits, properties in by_qubits.items()
+            if properties is not None
+        ]
+        with self._lock:
+            if durations != self._durations:
+                self._durations = durations
+                self._by_circuit, self._known = OrderedDict(), WeakValueDictionary()
+
     def _templates_of(self, pub: Pub, plan: Plan) -> dict[Hashable, Template]:
         circuit, gates = pub.circuit, pub.circuit.gates
         content = {op: (op.signature, op.qubits, op.item.clbits) for op in set(circuit.ops)}
         neighbors = tuple(frozenset(gates.coupled.get(qubit, ())) for qubit in plan.qubits)
-        device = len(gates.wires), frozenset(gates.names), neighbors, gates.registers
+        slow = frozenset(gates.spans.items())
+        device = len(gates.wires), frozenset(gates.names), neighbors, slow, gates.registers
         settings = plan.form, plan.qubits, final_qubits(plan), circuit.padding
         key = tuple(map(content.__getitem__, circuit.ops)), device, settings
         with self._lock:

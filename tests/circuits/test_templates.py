@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from cases.layer_devices import uniform
+from cases.wide_circuits import kicked_ising
 from helpers import (
     GATE_SETS,
     Spy,
@@ -17,8 +19,10 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.converters import circuit_to_dag
 from qiskit.quantum_info import Operator
+from qiskit.transpiler import InstructionProperties
 
 from qiskit_iczne import ICZNEEstimator
+from qiskit_iczne.methods.auto.unfolded import FlippedStart
 from qiskit_iczne.planning.building import TemplateCache
 
 
@@ -137,3 +141,27 @@ def test_the_cache_is_bounded(monkeypatch, bound, value):
         by_template(estimator.prepare([(chain(n), "ZZ")]))["expectation", 1] for n in (1, 2, 1)
     )
     assert first.circuit is not again.circuit
+
+
+def test_the_cache_does_not_outlive_the_devices_durations():
+    target, pubs = uniform(3, 0.01, 0.01).target, [(kicked_ising(3, 4, 0.3), "ZZZ")]
+    estimator = ICZNEEstimator(Spy(), {"seed": 0}, target=target)
+    before = estimator.prepare(pubs).estimated_seconds
+    for qubits in list(target["measure"]):
+        target.update_instruction_properties(
+            "measure", qubits, InstructionProperties(duration=1e-4)
+        )
+    fresh = ICZNEEstimator(Spy(), {"seed": 0}, target=target).prepare(pubs).estimated_seconds
+    assert estimator.prepare(pubs).estimated_seconds == fresh > before + 1
+
+
+def test_flipped_starts_get_the_rows_that_a_template_of_their_own_gives(monkeypatch):
+    def values():
+        estimator = ICZNEEstimator(Spy(), {"seed": 0}, target=uniform(3, 0.01, 0.01).target)
+        experiment = estimator.prepare([(kicked_ising(3, 4, 0.3), "ZZZ")])
+        assert experiment._run_data.plans[0].runs(FlippedStart.number)
+        return [pub.parameter_values.as_array().tolist() for pub in experiment.sampler_pubs]
+
+    shared = values()
+    monkeypatch.setattr(FlippedStart, "same_circuit_as", None)
+    assert values() == shared
