@@ -1,21 +1,53 @@
 """Time us and Runtime's Estimator at resilience level 2, each case in a fresh process.
 
-    python examples/benchmarks/speed.py [--quick] [--tables submit ...]
+    python examples/benchmarks/speed.py [--quick] [--tables submit ...] [--rows wide ...]
+                                        [--peer] [--split]
 
-Run it on an idle Linux machine. Cases run one after another.
+Times are CPU seconds, on Linux. The figures are stored in results/speed.json, and Runtime is run
+again only with --peer, or where its figures are missing.
 """
 
 from __future__ import annotations
 
+import json
 import operator
-from collections.abc import Callable
-from functools import cache, partial
-from typing import Any
+import os
+import platform
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from cases import speed_cases
 from harness import commands
 
 TABLES = ("submit", "analysis", "passes", "scaling")
+
+
+class Row(NamedTuple):
+    """A row of the first table.
+
+    Attributes:
+        label: What the table calls it.
+        size: The arguments of `speed_cases.submit`.
+        same_as: The row that differs only in the reported errors, which Runtime does not look at.
+    """
+
+    label: str
+    size: tuple[float, ...]
+    same_as: str | None = None
+
+
+ROWS = {
+    "wide": Row("100 qubits, 4,950 CZ", (100, 50)),
+    "p0": Row("the same, so good that P0 can be measured", (100, 50, 1, 0.0005), same_as="wide"),
+    "deep": Row("100 qubits, 49,500 CZ", (100, 500)),
+    "100-pubs": Row("100 PUBs of 5 qubits, 20 CZ", (5, 5, 100)),
+    "1000-pubs": Row("1,000 such PUBs", (5, 5, 1000)),
+}
+QUICK_ROWS = {"small": Row("10 qubits, 27 CZ", (10, 3))}
 
 
 def _measure(
@@ -26,48 +58,97 @@ def _measure(
     return figures
 
 
+def _setting() -> dict[str, str]:
+    """Describe this machine, and the versions that the times depend on."""
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text(encoding="utf-8"))
+    processor = model[1] if model else platform.machine()
+    packages = ("qiskit", "qiskit-ibm-runtime", "samplomatic", "numpy")
+    versions = [f"Python {platform.python_version()}", *(f"{p} {version(p)}" for p in packages)]
+    return {"machine": f"{processor}, {os.cpu_count()} cores", "versions": ", ".join(versions)}
+
+
+class Store:
+    """The latest figures of each case, each with the machine and the versions that gave them.
+
+    Args:
+        quick: Use the scratch folder.
+        peer: Run Runtime even where its figures are stored.
+    """
+
+    def __init__(self, quick: bool, peer: bool) -> None:
+        self._path, self._peer = commands.results_folder(quick) / "speed.json", peer
+        self.figures: dict[str, dict[str, Any]] = {"ours": {}, "runtime": {}}
+        if self._path.exists():
+            self.figures = json.loads(self._path.read_text(encoding="utf-8"))
+        self._measured: set[tuple[str, str]] = set()
+
+    def update(self, who: str, name: str, case: Callable[..., Any], *args: Any) -> dict[str, Any]:
+        """Return a case's figures. Ours are measured anew, and Runtime's only if they must be."""
+        wanted = who == "ours" or self._peer or name not in self.figures[who]
+        if wanted and (who, name) not in self._measured:
+            rounded = {key: round(value, 3) for key, value in _measure(case, who, *args).items()}
+            self.figures[who][name] = rounded | _setting()
+            self._measured.add((who, name))
+            text = json.dumps(self.figures, indent=1, sort_keys=True)
+            self._path.write_text(text + "\n", encoding="utf-8")
+        return self.figures[who][name]
+
+
+def _mark(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
+    """Return a note for a row whose two figures were not measured alike."""
+    if ours["machine"] != theirs["machine"]:
+        return " (Runtime on another machine)"
+    return "" if ours["versions"] == theirs["versions"] else " (Runtime with other versions)"
+
+
 def _versus(label: str, ours: float, theirs: float, unit: str) -> list[str]:
     return [label, f"{ours:,.3g} {unit}", f"{theirs:,.3g} {unit}", f"{theirs / ours:.2f}"]
 
 
-def _submit(quick: bool) -> str:
-    sizes = {
-        "100 qubits, 4,950 CZ": (100, 50),
-        "the same, so good that P0 can be measured": (100, 50, 1, 0.0005),
-        "100 qubits, 49,500 CZ": (100, 500),
-        "100 PUBs of 5 qubits, 20 CZ": (5, 5, 100),
-        "1,000 such PUBs": (5, 5, 1000),
-    }
-    rows = []
-    peer = cache(partial(_measure, speed_cases.submit, "runtime"))
-    for label, size in ({"10 qubits, 27 CZ": (10, 3)} if quick else sizes).items():
-        # Runtime does not look at the reported errors.
-        ours = _measure(speed_cases.submit, "ours", *size)
-        theirs = peer(*[*size, 1][:3])
-        rows.append(
-            [
-                label,
-                f"{ours['seconds']:.1f} / {theirs['seconds']:.1f}",
-                f"{theirs['seconds'] / ours['seconds']:.1f}",
-                f"{ours['peak'] / 1e3:.2f} / {theirs['peak'] / 1e3:.2f}",
-                f"{ours['megabytes']:.1f} / {theirs['megabytes']:.1f}",
-                f"{ours['jobs']:.0f}",
-            ]
-        )
-        print(*rows[-1], sep="; ", flush=True)
-    header = ["ours / Runtime", "seconds", "times as fast", "peak GB", "MB sent", "our jobs"]
-    return commands.table(header, rows)
+def _submit(store: Store, rows: dict[str, Row], chosen: Sequence[str]) -> str:
+    """Measure the chosen rows, and return the table with the stored figures of the others."""
+    lines = []
+    for name, row in rows.items():
+        peer = row.same_as or name
+        if name in chosen:
+            store.update("ours", name, speed_cases.submit, *row.size)
+            store.update("runtime", peer, speed_cases.submit, *rows[peer].size)
+        ours, theirs = store.figures["ours"].get(name), store.figures["runtime"].get(peer)
+        if ours and theirs:
+            lines.append(
+                [
+                    row.label + _mark(ours, theirs),
+                    f"{ours['seconds']:.1f} / {theirs['seconds']:.1f}",
+                    f"{theirs['seconds'] / ours['seconds']:.1f}",
+                    f"{ours['peak'] / 1e3:.2f} / {theirs['peak'] / 1e3:.2f}",
+                    f"{ours['megabytes']:.1f} / {theirs['megabytes']:.1f}",
+                    f"{ours['jobs']:.0f}",
+                ]
+            )
+    header = ["ours / Runtime", "CPU seconds", "times as fast", "peak GB", "MB sent", "our jobs"]
+    return commands.table(header, lines)
 
 
-def _analysis(width: int, quick: bool) -> str:
+def _split(store: Store, rows: dict[str, Row]) -> str:
+    """Return the table of where our time went, in the runs of the first table."""
+    lines = []
+    for name, row in rows.items():
+        if ours := store.figures["ours"].get(name):
+            parts = [ours[part] for part in speed_cases.PARTS]
+            share = sum(ours[part] for part in speed_cases.RUNTIME_PARTS) / ours["seconds"]
+            lines.append([row.label, *(f"{part:.2f}" for part in parts), f"{share:.0%}"])
+    return commands.table(["CPU seconds", *speed_cases.PARTS, "in Runtime"], lines)
+
+
+def _analysis(store: Store, width: int, quick: bool) -> str:
     rows = []
     terms, shots = (20, 6000) if quick else (1000, 100_000)
     for separate, form in ((False, "one observable"), (True, "separate observables")):
         a, b = (
-            _measure(speed_cases.analyze, who, width, terms, shots, separate)
+            store.update(who, form, speed_cases.analyze, width, terms, shots, separate)
             for who in ("ours", "runtime")
         )
-        label = f"`analyze`, {terms:,} terms as {form}, {shots:,} shots"
+        label = f"`analyze`, {terms:,} terms as {form}, {shots:,} shots{_mark(a, b)}"
         rows.append(_versus(label, a["seconds"], b["seconds"], "s"))
     return commands.table(["", "ours", "Runtime", "Runtime / ours"], rows)
 
@@ -102,20 +183,26 @@ def _passes(width: int, steps: int) -> str:
 
 
 def main() -> None:
-    """Run every case and write the tables."""
+    """Run the cases and write the tables."""
     parser = commands.parser(__doc__)
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
+    parser.add_argument("--tables", nargs="+", choices=TABLES, help="by default, all")
+    parser.add_argument("--rows", nargs="+", choices=ROWS, help="only these of the first table")
+    parser.add_argument("--peer", action="store_true", help="run Runtime again")
+    parser.add_argument("--split", action="store_true", help="print where our time goes")
     args = parser.parse_args()
+    store, rows = Store(args.quick, args.peer), QUICK_ROWS if args.quick else ROWS
     width, steps = (10, 3) if args.quick else (100, 50)
     makers = {
-        "submit": partial(_submit, args.quick),
-        "analysis": partial(_analysis, width, args.quick),
+        "submit": partial(_submit, store, rows, [*rows] if args.quick else args.rows or [*rows]),
+        "analysis": partial(_analysis, store, width, args.quick),
         "passes": partial(_passes, width, steps),
         "scaling": _scaling,
     }
-    for name in args.tables:
+    for name in args.tables or (["submit"] if args.rows else TABLES):
         if name != "scaling" or not args.quick:
             commands.publish(name, makers[name](), args.quick)
+    if args.split:
+        commands.publish("split", _split(store, rows), args.quick)
 
 
 if __name__ == "__main__":

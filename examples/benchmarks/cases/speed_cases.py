@@ -6,13 +6,15 @@ import json
 import resource
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, pauli_twirl_2q_gates
-from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSampler
+from qiskit.primitives import BitArray, DataBin, SamplerPub, SamplerPubResult, StatevectorSampler
 from qiskit.quantum_info import SparsePauliOp
 from qiskit.transpiler import PassManager
 from qiskit_ibm_runtime.executor_estimator import Estimator
@@ -27,19 +29,35 @@ from cases.layer_devices import uniform
 from cases.wide_circuits import kicked_ising
 from qiskit_iczne import AppendInverse, FoldGates, ICZNEEstimator, TwirlGates
 from qiskit_iczne.circuits.template import Template
+from qiskit_iczne.planning.building import TemplateCache
 from qiskit_iczne.planning.user_circuit import read_circuit
+from qiskit_iczne.stages import plan_run
 
 Figures = dict[str, float]
+#: Where the time of our `submit` goes: first our stages, and then Runtime's code.
+RUNTIME_PARTS = ("Sampler's checks", "encoder")
+PARTS = ("check and plan", "build", "cut and draw", *RUNTIME_PARTS)
 
 
 def _timed(work: Callable[[], Any]) -> tuple[Any, Figures]:
-    """Return the result, the seconds, the process's peak memory, and its growth, in MB."""
+    """Return the result, the CPU seconds, the process's peak memory, and its growth, in MB."""
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    start = time.perf_counter()
+    start = time.process_time()
     result = work()
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return result, {"seconds": seconds, "peak": peak, "growth": peak - before}
+
+
+def _counted(work: Callable[..., Any], seconds: Figures, part: str) -> Callable[..., Any]:
+    """Return a function that does the `work`, and adds its CPU seconds to one of the parts."""
+
+    def counted(*args: Any, **kwargs: Any) -> Any:
+        result, figures = _timed(lambda: work(*args, **kwargs))
+        seconds[part] += figures["seconds"]
+        return result
+
+    return counted
 
 
 def _local_terms(width: int, count: int, letters: str = "Z") -> list[SparsePauliOp]:
@@ -71,10 +89,30 @@ def submit(who: str, width: int, steps: int, count: int = 1, error: float = 0.00
     def ours() -> list[int]:
         experiment = estimator.prepare(pubs)
         jobs = ([experiment.sampler_pubs[i] for i in batch] for batch in experiment.batches)
-        return [encode(*prepare_sampler(job, SamplerOptions())) for job in jobs]
+        checked = _counted(prepare_sampler, parts, "Sampler's checks")
+        return [_counted(encode, parts, "encoder")(*checked(job, SamplerOptions())) for job in jobs]
 
-    sizes, figures = _timed(theirs if who == "runtime" else ours)
-    return figures | {"megabytes": sum(sizes) / 1e6, "jobs": len(sizes)}
+    parts = dict.fromkeys(PARTS, 0.0)
+    with (
+        patch("qiskit_iczne.estimator.plan_run", _counted(plan_run, parts, "check and plan")),
+        patch.object(TemplateCache, "build", _counted(TemplateCache.build, parts, "build")),
+    ):
+        sizes, figures = _timed(theirs if who == "runtime" else ours)
+    parts["cut and draw"] = figures["seconds"] - sum(parts.values())
+    figures |= {"megabytes": sum(sizes) / 1e6, "jobs": len(sizes)}
+    return figures if who == "runtime" else figures | parts
+
+
+def _flipped_qubits(pub: SamplerPub) -> np.ndarray:
+    """Return which bits a circuit of one slot a qubit reads as 1, shape (rows, bits)."""
+    circuit = pub.circuit
+    angles = defaultdict(list)
+    for item in circuit.data:
+        angles[item.qubits[0]] += [angle.name for angle in item.params]
+    measured = [item.qubits[0] for item in circuit.data if item.name == "measure"]
+    ((names, values),) = pub.parameter_values.data.items()
+    # The middle angle of rz sx rz sx rz is an even multiple of π where it flips the qubit.
+    return np.cos(values[:, [names.index(angles[qubit][1]) for qubit in measured]]) > 0
 
 
 def _random_results(experiment: Any) -> list[SamplerPubResult]:
@@ -85,8 +123,8 @@ def _random_results(experiment: Any) -> list[SamplerPubResult]:
         width = pub.circuit.num_clbits
         counts = pub.circuit.count_ops()
         bits = rng.random((pub.size, pub.shots, width)) < 0.01 + 1e-3 * counts.get("cz", 0) / width
-        if "cz" not in counts:  # The middle angle of sx rz sx is 2π where it flips the qubit.
-            bits ^= (pub.parameter_values.as_array()[:, 1::3] > 4)[:, None]
+        if "cz" not in counts:
+            bits ^= _flipped_qubits(pub)[:, None]
         array = BitArray.from_bool_array(bits, order="little")
         results.append(SamplerPubResult(DataBin(meas=array, shape=pub.shape)))
     return results
@@ -101,9 +139,9 @@ def scaling(steps: int = 2, twirls: int = 16, sets: int = 2, observables: int = 
 
     def work() -> None:
         experiment = estimator.prepare(pubs)
-        start = time.perf_counter()
+        start = time.process_time()
         results = _random_results(experiment)
-        sampling.append(time.perf_counter() - start)
+        sampling.append(time.process_time() - start)
         with warnings.catch_warnings(action="ignore"):
             experiment.analyze(results)
 
