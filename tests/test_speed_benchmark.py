@@ -22,7 +22,7 @@ def test_runtime_runs_only_if_its_figures_are_missing_or_asked_for(monkeypatch, 
         return [who for who, *_ in ran], table
 
     monkeypatch.setattr(commands, "RESULTS", tmp_path)
-    monkeypatch.setattr(speed, "_measure", measure)
+    monkeypatch.setattr(speed, "_typical", measure)
     assert run(["p0"])[0] == ["ours", "runtime"]
     assert ran[1] == ("runtime", *speed.ROWS["wide"].size)
     assert run(["wide", "p0"])[0] == ["ours", "ours"]

@@ -24,6 +24,8 @@ from cases import speed_cases
 from harness import commands
 
 TABLES = ("submit", "analysis", "passes", "scaling")
+#: A case that takes this number of seconds runs only once.
+LONG = 20
 
 
 class Row(NamedTuple):
@@ -58,6 +60,16 @@ def _measure(
     return figures
 
 
+def _typical(
+    case: Callable[..., speed_cases.Figures], *args: Any, **kwargs: Any
+) -> speed_cases.Figures:
+    """Return the figures of the middle one of three runs, or of the only run of a long case."""
+    runs = [_measure(case, *args, **kwargs)]
+    if runs[0]["seconds"] < LONG:
+        runs += [_measure(case, *args, **kwargs) for _ in range(2)]
+    return sorted(runs, key=operator.itemgetter("seconds"))[len(runs) // 2]
+
+
 def _setting() -> dict[str, str]:
     """Describe this machine, and the versions that the times depend on."""
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text(encoding="utf-8"))
@@ -71,12 +83,13 @@ class Store:
     """The latest figures of each case, each with the machine and the versions that gave them.
 
     Args:
-        quick: Use the scratch folder.
+        quick: Use the scratch folder, and run each case once.
         peer: Run Runtime even where its figures are stored.
     """
 
     def __init__(self, quick: bool, peer: bool) -> None:
         self._path, self._peer = commands.results_folder(quick) / "speed.json", peer
+        self._quick = quick
         self.figures: dict[str, dict[str, Any]] = {"ours": {}, "runtime": {}}
         if self._path.exists():
             self.figures = json.loads(self._path.read_text(encoding="utf-8"))
@@ -86,7 +99,8 @@ class Store:
         """Return a case's figures. Ours are measured anew, and Runtime's only if they must be."""
         wanted = who == "ours" or self._peer or name not in self.figures[who]
         if wanted and (who, name) not in self._measured:
-            rounded = {key: round(value, 3) for key, value in _measure(case, who, *args).items()}
+            found = (_measure if self._quick else _typical)(case, who, *args)
+            rounded = {key: round(value, 3) for key, value in found.items()}
             self.figures[who][name] = rounded | _setting()
             self._measured.add((who, name))
             text = json.dumps(self.figures, indent=1, sort_keys=True)
@@ -161,7 +175,7 @@ def _scaling() -> str:
         ("parameter sets", "sets", 10),
         ("observables", "observables", 120),
     ]:
-        small, large = (_measure(speed_cases.scaling, **{key: n}) for n in (size, 10 * size))
+        small, large = (_typical(speed_cases.scaling, **{key: n}) for n in (size, 10 * size))
         times = f"{small['seconds']:.2f} s to {large['seconds']:.2f} s"
         memory = f"{small['growth']:.0f} MB to {large['growth']:.0f} MB"
         ratios = [f"{large[k] / max(small[k], 1e-9):.1f}" for k in ("seconds", "growth")]
