@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings
 from service import Clock, Server, Service
 
 from qiskit_iczne.execution import network
+from qiskit_iczne.methods.auto import constants
 
 settings.register_profile(
     "seeded",
@@ -38,3 +39,9 @@ def server(monkeypatch):
 @pytest.fixture
 def backend(server):
     return Service(server).backend()
+
+
+@pytest.fixture
+def segments(monkeypatch):
+    """Let the default method fold segments on a device whose gates would be too noisy for that."""
+    monkeypatch.setattr(constants, "SEGMENT_DECAY", 0.07)

@@ -73,9 +73,11 @@ def test_a_long_delay():
 @pytest.mark.parametrize(
     "change", [{"idle": np.tile([0, 0.004, 0.004, 0.01], (5, 1))}, {"growth": 1.2}]
 )
-def test_waiting_qubits_and_folds_that_overshoot(change):
+@pytest.mark.parametrize("neighbors", ["auto", True], ids=["segments", "single layers"])
+def test_waiting_qubits_and_folds_that_overshoot(change, neighbors, segments):
     circuit, observables = quench(6, 5)
-    data = on(replace(uneven(5), **change), circuit, observables, total_shots=60_000).data
+    options = {"total_shots": 60_000, "twirl_neighbors": neighbors}
+    data = on(replace(uneven(5), **change), circuit, observables, **options).data
     exact = exact_values(circuit, observables)
     assert np.all(data.evs_noise_factors[:, 0] < exact - 5 * data.stds)
     assert_close(data, exact, 3)

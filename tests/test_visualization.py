@@ -36,7 +36,7 @@ def test_the_curve_ends_in_the_result_live_or_saved(method, tmp_path):
 
 
 def test_comparison_and_scaling():
-    estimator, pub, _ = on_device("grover", "unamplified", total_shots=60_000, twirl_neighbors=True)
+    estimator, pub, _ = on_device("grover", "unamplified", total_shots=60_000)
     job = estimator.run([pub])
     left, right = plot_comparison(job)
     assert curve(left, "fit")[0, 1] < 0.96 < curve(right, "fit")[0, 1]

@@ -36,8 +36,10 @@ def rows(pub, count=None):
 
 
 @pytest.mark.parametrize("gate_set", GATE_SETS)
-@pytest.mark.parametrize("options", [{}, {"method": "fidelity"}, {"twirl": False}], ids=str)
-def test_every_row_is_native_and_has_the_right_unitary(gate_set, options):
+@pytest.mark.parametrize(
+    "options", [{}, {"twirl_neighbors": True}, {"method": "fidelity"}, {"twirl": False}], ids=str
+)
+def test_every_row_is_native_and_has_the_right_unitary(gate_set, options, segments):
     circuit, target = random_native(gate_set, 1, free=True), one_way_line(gate_set)
     estimator = ICZNEEstimator(
         Spy(), {"num_twirls": 2, "readout": "none", **options}, target=target
@@ -92,8 +94,10 @@ def test_without_twirls_the_copies_are_the_circuit_itself():
     assert list(pub.circuit.data)[: len(circuit.data)] == list(circuit.data)
 
 
-def test_pulses_grow_in_step_with_the_factor():
-    estimator = ICZNEEstimator(Spy(), {"noise_factors": (1, 3, 5)}, target=one_way_line("cx"))
+@pytest.mark.parametrize("neighbors", ["auto", True])
+def test_pulses_grow_in_step_with_the_factor(neighbors, segments):
+    options = {"noise_factors": (1, 3, 5), "twirl_neighbors": neighbors}
+    estimator = ICZNEEstimator(Spy(), options, target=one_way_line("cx"))
     pubs = by_template(estimator.prepare([(random_native("cx", 3), "ZZZZ")]))
     pulses = {key: pub.circuit.count_ops()["sx"] for key, pub in pubs.items()}
     # The calibration takes the noise of its own pulses out of every value.
@@ -109,8 +113,7 @@ def test_neighbours_are_twirled_only_if_asked():
         dag = circuit_to_dag(pubs["expectation", 1].circuit)
         return [sum(n.name == "sx" for n in dag.nodes_on_wire(q, True)) // 2 for q in dag.qubits]
 
-    # Without them, the middle qubit also carries its Pauli from the one gate to the other.
-    assert (slots(True), slots(False)) == ([4, 4, 4], [3, 3, 3])
+    assert (slots(True), slots(False)) == ([4, 4, 4], [3, 4, 3])
 
 
 def circuits_of(experiment):

@@ -114,7 +114,7 @@ def test_an_opposite_twirl_cancels_amplitude_damping(simulated):
     values = []
     for seed in range(3):
         simulated.clear()
-        options = {"seed": seed, "default_shots": 4000, "twirl_neighbors": True}
+        options = {"seed": seed, "default_shots": 4000}
         estimate(AerSimulator(noise_model=noise), ladder(), "IZ", **options)
         ((template, rows, _),) = (c for c in simulated if c[0].count_ops().get("cx") == 6)
         bound = (template.assign_parameters(row) for row in rows)

@@ -62,7 +62,7 @@ CASES |= {
 @pytest.mark.parametrize(
     ("method", "neighbors"), [("auto", "auto"), ("auto", True), ("fidelity", "auto")]
 )
-def test_a_pass_manager_builds_the_estimators_circuits(case, method, neighbors):
+def test_a_pass_manager_builds_the_estimators_circuits(case, method, neighbors, segments):
     circuit, target, width = CASES[case]
     values = np.linspace(0.3, 0.9, circuit.num_parameters)
     observable = ("Z" * width).rjust(circuit.num_qubits, "I")

@@ -109,6 +109,9 @@ IRREGULARITY = 0.12
 #: A term weighs the gates otherwise than the skeleton does, so it follows a miss only to within
 #: this share.
 MISMATCH = 0.08
+#: That share where segments are folded. Only the gates at a boundary then meet their own inverse,
+#: so a term's miss depends on which of its gates those are.
+SEGMENT_MISMATCH = 0.7
 #: A bit of the inverted circuit is a sum of decays, and so reads too low a noise level. The error
 #: is about this share of -ln ⟨Z⟩.
 INVERTED_BEND = 0.05
@@ -187,6 +190,9 @@ SEGMENT_DECAY = 0.03
 #: It also lasts at most about this long. By then, today's detunings and static ZZ have cost an idle
 #: qubit about as much as the two pulses of a boundary do.
 SEGMENT_SECONDS = 7e-7
+#: Where SEGMENT_DECAY allows fewer layers than this, gates are so noisy that pulses matter little.
+#: Single layers are then folded, because the skeleton measures their miss better.
+SHORTEST_SEGMENT = 4
 #: The most layers of a segment.
 LONGEST_SEGMENT = 12
 #: The fewest segments among which the folds of a factor that is no odd integer are shared.

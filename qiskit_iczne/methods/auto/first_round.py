@@ -203,19 +203,17 @@ def _skeleton_window(pub: Pub, noise: ReportedNoise, allocation: Allocation) -> 
     left = np.exp(-2 * factor * np.cumsum(decays, axis=0)).mean(axis=1)
     deep_enough = int((left > np.exp(-constants.SKELETON_DECAY)).sum())
     affordable = constants.MAX_SKELETON_GATES * len(layers) // pub.steps
-    length = max(min(deep_enough, affordable), 2)
-    if pub.form.segment:  # Its segments must be as long as the circuit's, to scale as those do.
-        each = -(-len(layers) // len(segment_starts(len(layers), pub.form.segment)))
-        length = each * max(length // each, 1)
-    length = min(length, len(layers))
+    length = min(max(min(deep_enough, affordable), 2), len(layers))
+    # The skeleton scales as the circuit does only if it is made of the circuit's own segments.
+    edges = np.array([*segment_starts(len(layers), pub.form.segment or 1), len(layers)])
+    count = min(max(length * (len(edges) - 1) // len(layers), 2), len(edges) - 1)
+    starts = evenly(len(edges) - count, constants.PREDICTED_TERMS)
+    windows = zip(edges[starts].tolist(), edges[starts + count].tolist(), strict=True)
 
-    def pairs(start: int) -> int:
-        return len(
-            {step.qubits for layer in layers[start : start + length] for step in layer.steps}
-        )
+    def pairs(window: tuple[int, int]) -> int:
+        return len({step.qubits for layer in layers[slice(*window)] for step in layer.steps})
 
-    start = max(evenly(len(layers) - length + 1, constants.PREDICTED_TERMS).tolist(), key=pairs)
-    return start, start + length
+    return max(windows, key=pairs)
 
 
 def _p0_within_reach(pub: Pub, noise: ReportedNoise, shots: int) -> bool:

@@ -28,7 +28,9 @@ def segment_length(pub: Pub, options: ICZNEOptions) -> int:
     rate, seconds = np.median([noise.of(op) for op in gates] or [(0, 0)], axis=0)
     by_decay = constants.SEGMENT_DECAY / (rate + 1e-12)
     by_time = constants.SEGMENT_SECONDS / (seconds + TYPICAL_PULSE)
-    length = int(np.clip(min(by_decay, by_time), 2, constants.LONGEST_SEGMENT))
+    if by_decay < constants.SHORTEST_SEGMENT:
+        return 0
+    length = int(min(by_decay, max(by_time, 2), constants.LONGEST_SEGMENT))
     return length if _reaches_factors(pub, length, options) else 0
 
 

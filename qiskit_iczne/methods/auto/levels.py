@@ -194,7 +194,8 @@ def _noise_levels(noisy: NoisyValues, miss_chance: float) -> NoiseLevels:
             np.tile(cones[local], scaling.bases), device, constants.LOCAL_MISS_CHANCE
         )
         miss[local], covariance[local] = own.mean, own.covariance
-    mismatch = outer(constants.MISMATCH * miss)
+    share = constants.SEGMENT_MISMATCH if noisy.plan.form.segment else constants.MISMATCH
+    mismatch = outer(share * miss)
     covariance += mismatch
 
     ratios = scaling.ratios * np.exp(miss)
