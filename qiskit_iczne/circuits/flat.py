@@ -6,8 +6,10 @@ hands one pass's flat circuit straight to the next, which saves it the conversio
 
 from __future__ import annotations
 
+import gc
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -86,6 +88,18 @@ class FlatCircuit:
         circuit = replace(self, **settings)
         vars(circuit).update(vars(self) | settings)
         return circuit
+
+
+@contextmanager
+def without_garbage_collection() -> Iterator[None]:
+    """Pause the collector. A pass makes many small objects and no cycles, so it gains nothing."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def read_dag(

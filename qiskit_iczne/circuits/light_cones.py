@@ -17,30 +17,30 @@ from .one_qubit import PAULI_PAIRS, PAULIS
 from .operations import Kind, Op, generic_matrix, wires_of
 
 #: The axes 1, 2 and 3 are numbered as in `PAULIS`. The observables do not act on a qubit whose
-#: axis is OUTSIDE, and commute with no Pauli on one whose axis is ANY.
-OUTSIDE, ANY = 0, 4
+#: axis is OUTSIDE, and commute with no Pauli on one whose axis is NO_AXIS.
+OUTSIDE, NO_AXIS = 0, 4
 _Z = 2
 
 
 def _axes_before(op: Op) -> list[int]:
     """Return the axis before a one-qubit gate, for each axis after it."""
     if op.name in VIRTUAL and op.item.is_parameterized():
-        return [OUTSIDE, ANY, _Z, ANY, ANY]
+        return [OUTSIDE, NO_AXIS, _Z, NO_AXIS, NO_AXIS]
     gate = generic_matrix(op)
     if gate is None:
-        return [OUTSIDE, ANY, ANY, ANY, ANY]
+        return [OUTSIDE, NO_AXIS, NO_AXIS, NO_AXIS, NO_AXIS]
     overlaps = np.abs(np.einsum("pij,qji->pq", gate.conj().T @ PAULIS @ gate, PAULIS)) / 2
     others = np.sort(overlaps, axis=1)[:, -2]
-    return [*np.where(others < 1e-12, overlaps.argmax(axis=1), ANY).tolist(), ANY]
+    return [*np.where(others < 1e-12, overlaps.argmax(axis=1), NO_AXIS).tolist(), NO_AXIS]
 
 
 def _own_axes(op: Op) -> list[int]:
-    """Return the Pauli that a two-qubit gate commutes with on each of its qubits, or ANY."""
+    """Return the Pauli that a two-qubit gate commutes with on each of its qubits, or NO_AXIS."""
     gate = generic_matrix(op)
     if gate is None:
-        return [ANY, ANY]
+        return [NO_AXIS, NO_AXIS]
     commutes = np.abs(PAULI_PAIRS @ gate - gate @ PAULI_PAIRS).max(axis=(1, 2)) < 1e-12
-    return [next((p for p in (1, 2, 3) if commutes[p * step]), ANY) for step in (1, 4)]
+    return [next((p for p in (1, 2, 3) if commutes[p * step]), NO_AXIS) for step in (1, 4)]
 
 
 def light_cone(ops: Sequence[Op], axes: Mapping[int, int]) -> list[Op]:
@@ -55,7 +55,7 @@ def light_cone(ops: Sequence[Op], axes: Mapping[int, int]) -> list[Op]:
         elif not any(now):
             continue
         elif op.kind is Kind.ONE:
-            if now[0] != ANY:
+            if now[0] != NO_AXIS:
                 if op.signature not in known:
                     known[op.signature] = _axes_before(op)
                 axes[op.qubits[0]] = known[op.signature][now[0]]
@@ -63,13 +63,13 @@ def light_cone(ops: Sequence[Op], axes: Mapping[int, int]) -> list[Op]:
             if op.signature not in known:
                 known[op.signature] = _own_axes(op)
             pairs = zip(now, known[op.signature], strict=True)
-            fits = [axis == OUTSIDE or axis == own != ANY for axis, own in pairs]
+            fits = [axis == OUTSIDE or axis == own != NO_AXIS for axis, own in pairs]
             if all(fits):
                 continue
             for qubit, fit, own in zip(op.qubits, fits, known[op.signature], strict=True):
-                axes[qubit] = own if fit else ANY
+                axes[qubit] = own if fit else NO_AXIS
         else:
-            axes.update(dict.fromkeys(wires_of(op), ANY))
+            axes.update(dict.fromkeys(wires_of(op), NO_AXIS))
         kept.append(op)
     return kept[::-1]
 
@@ -82,5 +82,5 @@ def within_light_cone(
     for qubit, column in zip(qubits, axes_of(terms).T, strict=True):
         found = set(column[column > 0].tolist())
         # A term's letters number Z, X and Y as 1, 2 and 3.
-        axes[qubit] = ANY if len(found) > 1 else [OUTSIDE, _Z, 1, 3][max(found, default=0)]
+        axes[qubit] = NO_AXIS if len(found) > 1 else [OUTSIDE, _Z, 1, 3][max(found, default=0)]
     return replace(circuit, ops=light_cone(circuit.ops, axes))

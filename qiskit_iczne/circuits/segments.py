@@ -2,9 +2,9 @@
 
 A *segment* S of layers becomes S (S† S)^n. Every copy has the circuit's own pulses and waits, so
 those scale whatever the twirl does within a segment. Where two segments or copies meet there is a
-*boundary*, at which every qubit gets a full slot with fresh Paulis. That makes the coherent errors
-of the copies independent. The boundaries scale too, since each fold of the segment on either side
-adds one. With two segments A and B, and a bar for each boundary:
+*boundary*, at which every qubit that has started gets a full slot with fresh Paulis. That makes the
+coherent errors of the copies independent. The boundaries scale too, since each fold of the segment
+on either side adds one. With two segments A and B, and `|` for a boundary:
 
     factor 1:   A | B
     factor 3:   A | A† | A | B | B† | B
@@ -71,13 +71,13 @@ def fold_segments(circuit: FlatCircuit, longest: int, folds: Fraction, variant: 
         folded += [boundary, first, *rest]
         each, left = divmod(folds.numerator, folds.denominator)
         if count := each + ((number + variant) % folds.denominator < left):
-            # The runs that open a segment belong to its boundary, unless their qubit starts here.
+            # The opening one-qubit gates run once, unfolded, unless their qubit starts here.
             fresh = {op.qubits for op in first.runs if op.item.label == AT_REST}
             body = [replace(first, runs=[op for op in first.runs if op.qubits in fresh]), *rest]
             inverse, lacking = invert_layers(body, gates)
             folded += [boundary, *inverse, boundary, *body] * count
             phase += lacking * count
-    # The end is a boundary with a segment on one side only, so it lacks a slot for each fold. It
-    # lacks one more, because the readout calibration takes the final slot's noise out of a value.
+    # The circuit's end has too few noisy slots. One is missing for each fold of the last segment,
+    # and the readout calibration takes the noise of one more out of every value.
     spare_slots = dict.fromkeys(qubits, count + 1)
     return circuit.with_layers([*folded, closing], phase).changed(spare_slots=({}, spare_slots))

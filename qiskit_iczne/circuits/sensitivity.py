@@ -16,7 +16,7 @@ from ..arrays import evenly
 from ..observables import is_projector
 from .flat import FlatCircuit
 from .layers import Layer
-from .light_cones import ANY, light_cone
+from .light_cones import NO_AXIS, light_cone
 from .operations import ROTATIONS, Kind, Op, distinct_ops
 from .parameters import Bindings
 from .prediction import ReportedNoise, start_paths, trace_paths
@@ -83,7 +83,7 @@ def find_broken(circuit: FlatCircuit, measured: Sequence[int], noise: ReportedNo
     readouts = tuple(qubit for qubit in measured if noise.readout[qubit] >= BROKEN_READOUT)
     if noise.pulses.max() < BROKEN_GATE and not any(map(is_broken, distinct_ops(ops, wires))):
         return Broken(frozenset(), (), readouts)
-    cone = {op for op in light_cone(ops, dict.fromkeys(measured, ANY)) if op.name != "barrier"}
+    cone = {op for op in light_cone(ops, dict.fromkeys(measured, NO_AXIS)) if op.name != "barrier"}
     gates = [op for op in distinct_ops(cone, wires) if is_broken(op)]
     qubits = {*measured, *(qubit for op in cone for qubit in op.qubits)}
     pulses = tuple(qubit for qubit in sorted(qubits) if noise.pulses[qubit] >= BROKEN_GATE)

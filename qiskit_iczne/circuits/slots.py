@@ -199,7 +199,7 @@ def place_slots(
     fences = _fences(layers, used, boundaries, gates) if in_step else None
     for number, layer in enumerate(layers):
         at_boundary = bool(number and layer.steps) and not boundaries.isdisjoint(layer.runs)
-        # In a mirror image a run can come long before the boundary, and must not join its slot.
+        # An inverted segment may end a qubit's gates early. They stay out of the boundary's slot.
         for qubit in sorted(in_segments & planner.latest.keys()) if at_boundary else ():
             planner.twirl((qubit,), IDLE)
         for op in (*layer.runs, *layer.events):

@@ -1,8 +1,9 @@
 """Where the Paulis of a twirl go, and which Paulis each gate allows.
 
-A *site* is one qubit of one step, with a Pauli before the step and a Pauli after it. A *slot* is a
-run of one-qubit gates between two steps. It absorbs the Pauli after the previous site and the
-Pauli before the next one, so that a twirl adds no gates of its own.
+A *step* is a two-qubit gate or a delay. A *site* is one qubit of one step, with a Pauli before the
+step and a Pauli after it. A *slot* is the one-qubit gates of a qubit between two steps. The Pauli
+after the previous site and the Pauli before the next one are multiplied into the slot, which may
+then need more pulses than it had.
 
     ──[ slot ]──P──[ step ]──P'──[ slot ]──Q──[ step ]──Q'──[ slot ]──
                 └─── site ───┘             └─── site ───┘
@@ -153,7 +154,11 @@ class Sites:
         return np.array_equal(self._carry(opposite.copy()), opposite)
 
     def opposite(self, drawn: np.ndarray) -> np.ndarray:
-        """Return twirls with a further X on each qubit after each step. See `has_opposites`."""
+        """Return twirls with a further X on each qubit after each step. See `has_opposites`.
+
+        Relaxation pulls a qubit one way in a twirl and the other way in its opposite, so a
+        simulator needs fewer distinct twirls if they come in such pairs.
+        """
         result = drawn.copy()
         first = np.flatnonzero(self.draw[1:] == self.draw[:-1])  # A gate's two sites share a draw.
         if self.carries:

@@ -25,7 +25,13 @@ from qiskit.transpiler.passes import (
 )
 
 from .. import older_releases
-from ..circuits.flat import FlatCircuit, read_dag, without_readout, write_dag
+from ..circuits.flat import (
+    FlatCircuit,
+    read_dag,
+    without_garbage_collection,
+    without_readout,
+    write_dag,
+)
 from ..circuits.gate_set import Durations, GateSet, Rewrite, rewrite_branches
 from ..circuits.operations import Kind, Op
 from ..circuits.padding import Padding
@@ -103,6 +109,7 @@ class TwirlGates(TransformationPass):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(older_releases.upgrade_pass(state))
 
+    @without_garbage_collection()
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Return one twirl of the circuit, or its template."""
         circuit = read_dag(dag, self._target, self.property_set, unpad=True)

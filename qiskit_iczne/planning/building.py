@@ -1,15 +1,14 @@
 """The stage that builds circuits: a template for each kind, factor and variant that has rows."""
 
-import gc
 import threading
 from collections import Counter, OrderedDict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import groupby
 from weakref import WeakValueDictionary
 
 from qiskit.transpiler import Target
 
+from ..circuits.flat import without_garbage_collection
 from ..circuits.template import Template
 from ..circuits.template_circuit import TemplateCircuit
 from ..data import Plan, Rows, Share, TemplateKey
@@ -57,7 +56,7 @@ class TemplateCache:
                     plan.calibrations.get(key.kind, Share()).setup,
                 )
                 if name not in cached:
-                    with _without_garbage_collection():
+                    with without_garbage_collection():
                         cached[name] = Template(
                             kind.build(pub, plan, noise_factor, key.variant), self._known
                         )
@@ -101,18 +100,6 @@ class TemplateCache:
                 if len(self._by_circuit) > self.MAX_CIRCUITS or total > self.MAX_INSTRUCTIONS:
                     self._by_circuit.popitem(last=False)
                     total -= size
-
-
-@contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Pause the collector. Building makes many small objects and no cycles, so it gains nothing."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def template_keys(

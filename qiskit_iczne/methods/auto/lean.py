@@ -5,6 +5,8 @@ errors in another order than the copies of single layers would, which matters on
 within one segment. And coherent errors add up until the next boundary, most of all on idle qubits.
 """
 
+import math
+
 import numpy as np
 
 from ...circuits.gate_set import TYPICAL_PULSE
@@ -40,5 +42,5 @@ def _reaches_factors(pub: Pub, length: int, options: ICZNEOptions) -> bool:
     if not (between := [factor for factor in asked if factor % 2 != 1]):
         return True
     segments = len(segment_starts(len(pub.circuit.timed_layers) - 1, length))
-    exact = all(factor == 1 + 2 * folds_of_segments(factor) for factor in between)
+    exact = all(math.isclose(factor, 1 + 2 * folds_of_segments(factor)) for factor in between)
     return exact and segments >= constants.FEWEST_SEGMENTS
