@@ -20,9 +20,10 @@ from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import PropertySet, Target
 
 from ..exceptions import ICZNEWarning
+from .control_flow import with_only_ifs
 from .gate_set import GateSet
 from .layers import Layer, joined_runs, read_layers, write_layers
-from .operations import Op, is_event, is_layer_mark, open_boxes, read, split_readout
+from .operations import Op, is_event, is_layer_mark, read, split_readout
 from .padding import Padding, padding_notices, remove_padding
 
 #: The entry of the property set in which a pass leaves what the DAG cannot hold.
@@ -116,7 +117,7 @@ def read_dag(
     Raises:
         CircuitError: For a loop, or an instruction that is not native.
     """
-    ops = read(open_boxes(dag_to_circuit(dag, copy_operations=False)))
+    ops = read(with_only_ifs(dag_to_circuit(dag, copy_operations=False)))
     gates = GateSet(ops, dag.qubits, target, list(dag.cregs.values()))
     circuit = FlatCircuit(gates.for_slots(ops), gates, **properties.pop(_HANDED_ON, {}))
     if unpad and circuit.padding is NOT_SOUGHT and not circuit.marked_qubits:

@@ -165,23 +165,6 @@ def read(
     return ops
 
 
-def open_boxes(circuit: QuantumCircuit) -> QuantumCircuit:
-    """Return the circuit with each box replaced by its body."""
-    if not circuit.has_control_flow_op():
-        return circuit
-    opened = circuit.copy_empty_like()
-    for item in circuit.data:
-        if not item.is_control_flow():
-            opened._append(item)
-            continue
-        blocks = [open_boxes(block) for block in item.operation.blocks]
-        if item.name == "box":
-            opened.compose(*blocks, item.qubits, item.clbits, inplace=True, inline_captures=True)
-        else:
-            opened.append(item.operation.replace_blocks(blocks), item.qubits, item.clbits)
-    return opened
-
-
 @dataclass(frozen=True)
 class Branch:
     """One block of an ``if``. Its ops have the outer circuit's numbers, and the block's wires."""

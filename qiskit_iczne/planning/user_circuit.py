@@ -9,9 +9,10 @@ from qiskit.circuit import Instruction, SessionEquivalenceLibrary
 from qiskit.transpiler import PassManager, Target, TranspilerError
 from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
 
+from ..circuits.control_flow import with_only_ifs
 from ..circuits.flat import FlatCircuit
 from ..circuits.gate_set import Durations, GateSet, OpenTarget
-from ..circuits.operations import Kind, Op, distinct_ops, is_event, open_boxes, read, split_readout
+from ..circuits.operations import Kind, Op, distinct_ops, is_event, read, split_readout
 from ..circuits.padding import Padding, remove_padding
 from ..exceptions import CircuitError
 
@@ -31,7 +32,7 @@ def read_circuit(
         CircuitError: For an instruction that is not native, or that cannot be folded.
     """
     wires = list(QuantumRegister(circuit.num_qubits, "q"))
-    circuit = open_boxes(circuit)
+    circuit = with_only_ifs(circuit)
     ops = read(circuit, wires)
     if names := _names_to_expand(distinct := distinct_ops(ops, wires), target):
         circuit = _expand(circuit, names, {op.name for op in distinct})

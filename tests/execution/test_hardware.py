@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ADAPTIVE, SMALL, SPLIT, finish, isa_bell
+from helpers import ADAPTIVE, SMALL, SPLIT, WHOLE, finish, isa_bell
 from helpers import BELL_PUB as PUB
 from qiskit.circuit import Parameter
 from qiskit.providers import JobStatus
@@ -50,7 +50,7 @@ def test_the_stand_in_enforces_the_isa_and_the_limits(server, backend):
     finish(job, server)
     assert len(job.sampler_job_ids) == 3
     assert job.usage() == sum(sent["seconds"] for sent in server.jobs.values())
-    wrong = ICZNEEstimator(backend, SPLIT, target=FakeFractionalBackend().target)
+    wrong = ICZNEEstimator(backend, SPLIT | WHOLE, target=FakeFractionalBackend().target)
     circuit = isa_bell()
     circuit.rzz(0.1, 0, 1)
     with pytest.raises(ICZNEJobError, match=r"(rx|rzz) .*not supported"):

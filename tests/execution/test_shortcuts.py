@@ -2,7 +2,15 @@
 
 import numpy as np
 import pytest
-from helpers import assert_close, assert_narrow, by_template, estimate, isa_bell, random_native
+from helpers import (
+    WHOLE,
+    assert_close,
+    assert_narrow,
+    by_template,
+    estimate,
+    isa_bell,
+    random_native,
+)
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import RZZGate
 from qiskit.quantum_info import PTM, DensityMatrix
@@ -100,7 +108,9 @@ def test_repeated_twirls_add_little_to_the_shot_noise(simulated, error, least, m
     circuit.cx(0, 1)
     for seed in range(4):
         simulated.clear()
-        estimate(AerSimulator(noise_model=noise), circuit, "XI", seed=seed, default_shots=400)
+        estimate(
+            AerSimulator(noise_model=noise), circuit, "XI", seed=seed, default_shots=400, **WHOLE
+        )
         ((template, rows, shots),) = (c for c in simulated if c[0].count_ops().get("cx") == 7)
         bound = (template.assign_parameters(row) for row in rows)
         shifts.append(np.mean([state(each, noise).probabilities([1]) @ [1, -1] for each in bound]))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from cases.layer_devices import uniform
 from cases.wide_circuits import kicked_ising
-from helpers import Spy, assert_close, bell, codes, estimate, noisy, on_device
+from helpers import WHOLE, Spy, assert_close, bell, codes, estimate, noisy, on_device
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from simulator.primitives import DeviceSampler
@@ -38,7 +38,7 @@ def test_strong_noise_that_was_not_reported_brings_in_smaller_factors():
 @pytest.mark.slow
 def test_the_precision_is_reached_where_little_signal_is_left():
     circuit, device = kicked_ising(5, 24), uniform(5, 0.012, 0.01)
-    options = {"adaptive": True, "total_shots": 10**6, "target": device.target}
+    options = WHOLE | {"adaptive": True, "total_shots": 10**6, "target": device.target}
     data = estimate(DeviceSampler(device, 0), circuit, "IIIIZ", precision=0.02, **options).data
     assert data.evs_noise_factors[0] == pytest.approx(0.4, abs=0.03)
     assert data.stds <= 0.02

@@ -5,7 +5,7 @@ import pytest
 from cases import laptop_cases, small_circuits
 from cases.layer_devices import uniform
 from cases.wide_circuits import kicked_ising
-from helpers import Scripted, assert_close, assert_narrow, chain, codes, estimate, on_device
+from helpers import WHOLE, Scripted, assert_close, assert_narrow, chain, codes, estimate, on_device
 from qiskit.quantum_info import Clifford, SparsePauliOp, Statevector
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from simulator.primitives import DeviceSampler
@@ -102,7 +102,7 @@ def test_a_wide_circuit_whose_p0_is_gone():
     circuit, device = kicked_ising(60, 6), uniform(60, 0.005, 0.01)
     stabilizers = SparsePauliOp(Clifford(circuit).to_labels(mode="S")) / 60
     sampler = DeviceSampler(device, 0)
-    options = {"num_twirls": 4, "total_shots": 30_000, "target": device.target}
+    options = WHOLE | {"num_twirls": 4, "total_shots": 30_000, "target": device.target}
     data = estimate(sampler, circuit, stabilizers[20:21] * 60, **options).data
     assert data.p0[-1] < 0.002
     assert data.evs_noise_factors[0] < 1 - 5 * data.stds

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import assert_close, by_template, estimate
+from helpers import WHOLE, assert_close, by_template, estimate
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import RZGate, XGate
 from qiskit.quantum_info import Operator
@@ -128,7 +128,7 @@ def test_a_simulator_still_sees_the_idle_noise():
     circuit.barrier()
     circuit.cx([0] * 60, [1] * 60)
     padded = pad(circuit, backend.target, "alap")
-    data = estimate(backend, padded, "ZIIII", num_twirls=2).data
+    data = estimate(backend, padded, "ZIIII", num_twirls=2, **WHOLE).data
     decayed = 2 * np.exp(-padded.estimate_duration(backend.target) / backend.qubit_properties(4).t1)
     assert 1 - decayed > -1 + 0.1
     assert data.evs_noise_factors[0] > -0.92
