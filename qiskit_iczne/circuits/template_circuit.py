@@ -13,7 +13,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import CircuitInstruction, ParameterExpression, ParameterVector
 
 from .euler_bases import FIXED_GATES, EulerBasis, Sequence1q, is_free
-from .gate_set import TYPICAL_PULSE, TYPICAL_READOUT, VIRTUAL, GateSet
+from .gate_set import TYPICAL_PULSE, TYPICAL_READOUT, VIRTUAL, GateSet, OpenTarget
 from .operations import Op
 from .twirling import Slot, TwirledCircuit
 
@@ -108,7 +108,8 @@ class TemplateCircuit:
             parameters = map(vector.__getitem__, range(start, len(vector)))
             writers |= dict.fromkeys(slots, _Writer(sequence, twirled, parameters))
         plain = self._write(twirled.steps, writers)
-        if self.spare and basis.classes:  # A vendor's pulse does something at any angle.
+        # A vendor's pulse does something at any angle, and a simulator may give any gate noise.
+        if self.spare and (basis.classes or isinstance(gates.target, OpenTarget)):
             self.circuit.global_phase = sum(vector)
         elif self.spare:
             self.circuit.append(basis.gate(idle, list(vector)), qubits[:1] or [0])

@@ -21,11 +21,13 @@ def run(family, shots, error=0.04, **options):
 
 
 def test_it_foretells_the_bar_of_a_run_with_very_many_shots():
-    few, many = (run("grover", shots).data for shots in (20_000, 3_000_000))
+    # With few shots the prior caps the rest of the bar, which so falls more slowly than 1 / √shots.
+    # The second run therefore has enough shots for that rest to be small beside the floor.
+    few, many = (run("grover", shots).data for shots in (20_000, 15_000_000))
     assert few.stds_floor < few.stds / 2
-    foretold = np.sqrt(few.stds_floor**2 + (few.stds**2 - few.stds_floor**2) / 150)
+    foretold = np.sqrt(few.stds_floor**2 + (few.stds**2 - few.stds_floor**2) / 750)
     assert many.stds == pytest.approx(foretold, rel=0.3)
-    assert many.stds > 1.5 * few.stds / np.sqrt(150)  # The plain law of shot noise fails.
+    assert many.stds > 1.5 * few.stds / np.sqrt(750)  # The plain law of shot noise fails.
 
 
 @pytest.mark.filterwarnings("ignore:Some values should not be trusted")

@@ -99,18 +99,18 @@ def test_each_gate_meets_all_sixteen_paulis_equally_often():
 
 
 def test_fast_gates_do_not_wait_for_a_slow_one():
-    """Two pairs have six fast gates each, while a third has one gate that is as long as four."""
-    target = Target(num_qubits=6, qubit_properties=[QubitProperties(1e-4, 1e-4)] * 6)
+    """Three pairs have six fast gates each, while a fourth has one gate that is as long as four."""
+    target = Target(num_qubits=8, qubit_properties=[QubitProperties(1e-4, 1e-4)] * 8)
     for gate in (SXGate(), XGate(), RZGate(Parameter("a"))):
-        target.add_instruction(gate, {(q,): InstructionProperties(0, 0) for q in range(6)})
-    seconds = {(0, 1): 1e-7, (2, 3): 1e-7, (4, 5): 4e-7}
+        target.add_instruction(gate, {(q,): InstructionProperties(0, 0) for q in range(8)})
+    seconds = {(0, 1): 1e-7, (2, 3): 1e-7, (4, 5): 1e-7, (6, 7): 4e-7}
     target.add_instruction(CZGate(), {q: InstructionProperties(t, 0) for q, t in seconds.items()})
-    circuit = QuantumCircuit(6)
-    circuit.cz([0, 2] * 6 + [4], [1, 3] * 6 + [5])
+    circuit = QuantumCircuit(8)
+    circuit.cz([0, 2, 4] * 6 + [6], [1, 3, 5] * 6 + [7])
     # With gates that are free of errors, the budget is only that of waiting.
     one_wait = 1e-7 * (1 / 4e-4 + 1 / 2e-4)
     by_layer, by_segment = (template(circuit, 1, n, target)[0] for n in (None, 12))
-    assert error_budget(by_layer, target)[0] == pytest.approx(4 * 3 * one_wait)
+    assert error_budget(by_layer, target)[0] == pytest.approx(6 * 3 * one_wait)
     assert error_budget(by_segment, target)[0] < error_budget(by_layer, target)[0] / 2
 
 

@@ -48,9 +48,9 @@ def pad(circuit, target, how):
 
 
 def lengths(circuit, backend, method):
-    estimator = ICZNEEstimator(
-        backend, {"method": method, "noise_factors": (1, 3), "num_twirls": 1}
-    )
+    # A decoupled circuit is folded by single layers, so the plain one is folded in that way too.
+    options = {"noise_factors": (1, 3), "num_twirls": 1, "twirl_neighbors": True}
+    estimator = ICZNEEstimator(backend, options | {"method": method})
     pubs = by_template(estimator.prepare([(circuit, "Z" + "I" * (circuit.num_qubits - 1))]))
     return {key: pub.circuit.estimate_duration(backend.target) for key, pub in pubs.items()}
 

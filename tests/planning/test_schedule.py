@@ -47,7 +47,8 @@ def test_pubs_on_the_same_qubits_share_one_calibration():
     precisions=st.lists(st.sampled_from([0.011, 0.02, 0.1]), min_size=1, max_size=3),
 )
 def test_jobs_fit_the_limits_and_hold_every_circuit(limit, sets, method, precisions):
-    estimator = ICZNEEstimator(Spy(), WHOLE | {"method": method, "limits": dict([limit])})
+    options = {"method": method, "limits": dict([limit]), "extra_calibrations": False}
+    estimator = ICZNEEstimator(Spy(), WHOLE | options)
     pubs = [(swept(), "ZZ", np.ones((sets, 1)), precision) for precision in precisions]
     if (limit[0], method, min(precisions)) == ("job_seconds", "fidelity", 0.011):
         # Its 16 twirls have 517 shots each, and one of each circuit is too long for such a job.
