@@ -1,69 +1,78 @@
-"""Mitigate dynamic circuits on simulated devices, against their exact density matrices.
+"""Mitigate dynamic circuits on simulated devices, and compare with their exact values.
 
-    python examples/benchmarks/dynamic.py [FILE.qasm ...]
+    python examples/benchmarks/dynamic.py
+    python examples/benchmarks/dynamic.py --cases parity cnot --runs 5 --decoupling off --by-case
+    python examples/benchmarks/dynamic.py --cases tuning --options '{"twirl": false}'
 
-Each file adds a row, for ZZ on its first two qubits.
+A full run rewrites its tables. A run with --cases, --decoupling, --options, --runs or --seed is a
+trial, which prints its tables and stores nothing.
 """
 
 from __future__ import annotations
 
-import sys
-import warnings
-from pathlib import Path
+import argparse
+import json
+import zlib
+from functools import partial
 
-from cases import dynamic_circuits
+from feedforward import report, runs, suite
 from harness import commands
-from qiskit import QuantumCircuit, generate_preset_pass_manager
-from qiskit.quantum_info import SparsePauliOp
-from qiskit_ibm_runtime import fake_provider
 
-from qiskit_iczne import ICZNEEstimator, ICZNEWarning
-
-sys.path.append(str(Path(__file__).resolve().parents[1]))
-from exact import exact_value
-from mitigate_qasm import load
-
-DEVICES = ("FakeManilaV2", "FakeFez")
-#: The options of each column.
-METHODS = {
-    "unmitigated": {"method": "none", "readout": "none", "twirl": False},
-    "standard": {"method": "standard"},
-    "ours": {},
+#: Our runs of each case.
+RUNS = 20
+#: The error of an unmitigated value is nearly all bias, so a few runs are enough.
+PLAIN_RUNS = 4
+GROUPS = {
+    "tuning": [name for name in suite.SMALL if name not in suite.HELD_OUT],
+    "held-out": list(suite.HELD_OUT),
+    "small": list(suite.SMALL),
 }
 
 
-def _row(work: tuple[str, QuantumCircuit, str, str, int]) -> list[str]:
-    name, circuit, label, device, shots = work
-    backend = getattr(fake_provider, device)()
-    isa = generate_preset_pass_manager(2, backend, seed_transpiler=1).run(circuit)
-    pub = isa, SparsePauliOp(label).apply_layout(isa.layout)
-    row = [name, label, device, f"{exact_value(circuit, label):z.3f}"]
-    for options in METHODS.values():
-        estimator = ICZNEEstimator(backend, options | {"total_shots": shots, "seed": 1})
-        with warnings.catch_warnings(action="ignore", category=ICZNEWarning):
-            result = estimator.run([pub]).result()[0]
-        row.append(f"{float(result.data.evs):z.3f} ± {result.data.stds:.3f}")
-    return [*row, ", ".join(f"`{reason['code']}`" for reason in result.metadata["reasons"])]
+def _run(args: argparse.Namespace, work: tuple[str, bool]) -> report.Outcome:
+    case, decoupled = work
+    task = suite.small_task(case)
+    count = args.runs or (1 if args.quick else RUNS)
+    seed = zlib.crc32(case.encode()) + 1000 * args.seed
+    plain = [runs.unmitigated(task, min(count, PLAIN_RUNS), seed, c) for c in (False, True)]
+    decoupling = args.options.get("dynamical_decoupling", {}) | {"enable": decoupled}
+    ours = runs.ours(task, count, seed, args.options | {"dynamical_decoupling": decoupling})
+    return report.Outcome(case, decoupled, task.labels, task.exact, *plain, ours)
+
+
+def _arguments() -> argparse.Namespace:
+    parser = commands.parser(__doc__)
+    add = parser.add_argument
+    add("--cases", nargs="+", choices=[*suite.SMALL, *GROUPS])
+    add("--decoupling", choices=["off", "on"], help="run only without it, or only with it")
+    add("--options", type=json.loads, default={}, help="options of our estimator, in JSON")
+    add("--runs", type=int, help=f"the runs of each case, {RUNS} by default")
+    add("--seed", type=int, default=0, help="another number gives other twirls and samples")
+    add("--by-case", action="store_true", help="show a row for each observable too")
+    args = parser.parse_args()
+    if (args.runs is not None and args.runs < 1) or args.seed < 0:
+        parser.error("--runs must be at least 1, and --seed at least 0.")
+    if not isinstance(args.options, dict):
+        parser.error("--options must be a JSON object.")
+    if "enable" in args.options.get("dynamical_decoupling", {}):
+        parser.error("Turn dynamical decoupling on or off with --decoupling.")
+    if fixed := args.options.keys() & {"seed", "total_shots", "reuse_seconds"}:
+        parser.error(f"The benchmark sets {', '.join(sorted(fixed))} itself.")
+    return args
 
 
 def main() -> None:
-    """Run each circuit on each device, and report."""
-    parser = commands.parser(__doc__)
-    parser.add_argument("files", nargs="*", type=Path)
-    args = parser.parse_args()
-    cases = [
-        ("teleportation", dynamic_circuits.teleportation(), "XII"),
-        ("teleportation, 22 CX", dynamic_circuits.teleportation(10), "XII"),
-        ("qubit reuse", dynamic_circuits.qubit_reuse(), "IZ"),
-    ]
-    for path in args.files:
-        circuit = load(path)
-        cases.append((path.stem, circuit, "ZZ".rjust(circuit.num_qubits, "I")))
-    shots, devices = (1200, DEVICES[:1]) if args.quick else (12_288, DEVICES)
-    work = [(*case, device, shots) for case in cases for device in devices]
-    rows = commands.spread(_row, work, args.processes, "dynamic")
-    header = ["circuit", "observable", "device", "exact", *METHODS, "our flag"]
-    commands.publish("dynamic", commands.table(header, rows), args.quick)
+    """Run what is asked for, and report."""
+    args = _arguments()
+    trial = any((args.quick, args.cases, args.decoupling, args.options, args.runs, args.seed))
+    named = args.cases or (["parity"] if args.quick else ["small"])
+    cases = dict.fromkeys(case for name in named for case in GROUPS.get(name, [name]))
+    settings = [args.decoupling == "on"] if args.decoupling else [False, True]
+    work = [(case, decoupled) for decoupled in settings for case in cases]
+    found = list(commands.spread(partial(_run, args), work, args.processes, "dynamic"))
+    if args.by_case or not trial:
+        commands.publish("dynamic by case", report.by_observable(found), trial)
+    commands.publish("dynamic", report.summary(found), trial)
 
 
 if __name__ == "__main__":
