@@ -104,7 +104,10 @@ def plan_run(
         for texts in for_each_pub(lambda pub: _notices(pub, method, options), pubs)
         for text in texts
     ]
-    if any(pub.circuit.padding.decoupled for pub in pubs):
+    decoupled = [pub.circuit for pub in pubs if pub.circuit.padding.decoupled]
+    if any(circuit.dynamic for circuit in decoupled):
+        notices.append(_dynamic_decoupling_notice(options))
+    if not all(circuit.dynamic for circuit in decoupled):
         notices.append(_decoupling_notice(options))
         options = options.model_copy(deep=True)
         options.dynamical_decoupling.enable = True
@@ -144,6 +147,15 @@ def _decoupling_notice(options: ICZNEOptions) -> str:
         f"taken out. On IBM's service, its {options.dynamical_decoupling.sequence_type} sequence "
         "runs in its place; the option dynamical_decoupling chooses another. On any other sampler, "
         "turn on that sampler's own."
+    )
+
+
+def _dynamic_decoupling_notice(options: ICZNEOptions) -> str:
+    return (
+        "The dynamic circuit's own dynamical decoupling was taken out. In its place the estimator "
+        f"puts the {options.dynamical_decoupling.sequence_type} sequence on the qubits that wait "
+        "for a mid-circuit measurement or a reset. The option dynamical_decoupling.sequence_type "
+        "chooses another."
     )
 
 

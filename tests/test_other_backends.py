@@ -8,8 +8,9 @@ import pytest
 from foreign import GPI, GPI2, AddsErrors, CountsOnly, MemoryInBits, target_of
 from helpers import BELL_PUB, SMALL, Spy, assert_close, assert_narrow, assert_native, bell, estimate
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Gate, Parameter
+from qiskit.circuit import Duration, Gate, Parameter
 from qiskit.circuit import library as gates
+from qiskit.circuit.classical import expr
 from qiskit.primitives import StatevectorEstimator, StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Clifford, Operator, SparsePauliOp, Statevector
@@ -230,7 +231,7 @@ def test_a_box_on_a_device():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda circuit: circuit.delay(circuit.add_stretch("s"), 0), "'delay'.*stretch"),
+        (lambda circuit: circuit.delay(expr.lift(Duration.dt(8)), 0), "'delay'.*expression"),
         (lambda circuit: circuit.append(Gate("mystery", 2, []), [0, 1]), "'mystery'"),
         (lambda circuit: circuit.append(depolarizing_error(0.1, 1), [0]), "'quantum_channel'"),
     ],

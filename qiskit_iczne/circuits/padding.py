@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .gate_set import VIRTUAL, Durations
-from .operations import Kind, Op, qubits_in_use
+from .operations import Kind, Op, is_event, qubits_in_use, split_readout
 
 
 @dataclass(frozen=True)
@@ -21,9 +21,10 @@ class Padding:
     """The padding that was taken out of a circuit.
 
     Attributes:
-        qubits: The qubits in use that had padding.
-        decoupled: Those of them whose padding had decoupling pulses.
-        window: The delays and pulses of one decoupled window, or nothing.
+        qubits: The qubits in use that had padding of fixed lengths.
+        decoupled: The qubits in use that had decoupling pulses, in that padding or between
+            ``stretch`` delays.
+        window: The fixed delays and the pulses of one decoupled window, or nothing.
     """
 
     qubits: tuple[int, ...] = ()
@@ -110,7 +111,12 @@ class _Timeline:
 
 
 def _follow(
-    ops: Sequence[Op], order: Iterable[int], idle: set[int], durations: Durations
+    ops: Sequence[Op],
+    order: Iterable[int],
+    idle: set[int],
+    durations: Durations,
+    *,
+    timed_pulses: bool = True,
 ) -> _Timeline:
     timeline = _Timeline(durations)
     used = qubits_in_use(ops)
@@ -119,7 +125,8 @@ def _follow(
         op = ops[position]
         qubits = [qubit for qubit in op.qubits if qubit in used]
         if qubits and position in idle:
-            timeline.wait(qubits[0], position, durations.of(op))
+            timed = timed_pulses or op.name == "delay"
+            timeline.wait(qubits[0], position, timed * durations.of(op))
         elif qubits:
             timeline.meet(qubits, durations.of(op))
         elif op.name == "delay" or position in idle:
@@ -134,8 +141,34 @@ def _has_durations(ops: Sequence[Op], durations: Durations) -> bool:
     return all(durations.reported(op.name, op.qubits) is not None for op in gates)
 
 
-def remove_padding(ops: Sequence[Op], durations: Durations) -> tuple[list[Op], Padding]:
-    """Return a scheduled circuit without its padding. Any other circuit keeps all its delays."""
+def _has_pulses(ops: Sequence[Op], window: Iterable[int]) -> bool:
+    return any(ops[i].kind is Kind.ONE and ops[i].name not in VIRTUAL for i in window)
+
+
+def _decoupling_in_idle_time(
+    ops: Sequence[Op], idle: set[int], durations: Durations
+) -> list[list[int]]:
+    """Return the decoupling sequences that fit in time that their qubit would wait anyway.
+
+    Dynamic circuits are often decoupled only during their measurements, and not scheduled. The
+    pulses are not timed, because Runtime's pass can add them on top of delays that fill the wait.
+    """
+    positions = range(len(ops))
+    early, late = (
+        _follow(ops, order, idle, durations, timed_pulses=False).padding
+        for order in (positions, positions[::-1])
+    )
+    return [window for window in (*early, *late) if _has_pulses(ops, window)]
+
+
+def remove_padding(
+    ops: Sequence[Op], durations: Durations, *, decouples: bool = False
+) -> tuple[list[Op], Padding]:
+    """Return a scheduled circuit without its padding. Any other circuit keeps its delays.
+
+    `decouples` says that the caller puts pulses of its own into a dynamic circuit. The decoupling
+    sequences of such a circuit are then taken out even if it was not scheduled.
+    """
     if all(op.name != "delay" for op in set(ops)) or not _has_durations(ops, durations):
         return list(ops), Padding()
     idle = _idle_positions(ops)
@@ -143,21 +176,22 @@ def remove_padding(ops: Sequence[Op], durations: Durations) -> tuple[list[Op], P
     # Padding comes before a gate if gates were scheduled early, and after it if they were late.
     timelines = [_follow(ops, order, idle, durations) for order in (positions, positions[::-1])]
     scheduled = [timeline for timeline in timelines if timeline.scheduled]
-    if not scheduled:
+    if scheduled:
+        windows = min(scheduled, key=lambda timeline: timeline.kept_seconds).padding
+    elif decouples and any(map(is_event, set(split_readout(ops)[0]))):
+        windows = _decoupling_in_idle_time(ops, idle, durations)
+    else:
         return list(ops), Padding()
-    windows = min(scheduled, key=lambda timeline: timeline.kept_seconds).padding
     removed = {position for window in windows for position in window}
     kept = [op for position, op in enumerate(ops) if position not in removed]
     used = qubits_in_use(kept)
-    pulsed = [
-        window
-        for window in windows
-        if any(ops[i].kind is Kind.ONE and ops[i].name not in VIRTUAL for i in window)
-    ]
+    pulsed = [window for window in windows if _has_pulses(ops, window)]
     padded, decoupled = (
         tuple(sorted({ops[window[0]].qubits[0] for window in chosen} & used))
         for chosen in (windows, pulsed)
     )
+    if not scheduled:  # The layers of a circuit that was not padded need no delays either.
+        return kept, Padding(decoupled=decoupled)
     return kept, Padding(padded, decoupled, tuple(ops[i] for i in min(pulsed, key=len, default=())))
 
 

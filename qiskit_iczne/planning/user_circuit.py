@@ -12,15 +12,26 @@ from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
 from ..circuits.control_flow import with_only_ifs
 from ..circuits.flat import FlatCircuit
 from ..circuits.gate_set import Durations, GateSet, OpenTarget
-from ..circuits.operations import Kind, Op, distinct_ops, is_event, read, split_readout
+from ..circuits.operations import (
+    Kind,
+    Op,
+    distinct_ops,
+    is_event,
+    qubits_in_use,
+    read,
+    split_readout,
+)
 from ..circuits.padding import Padding, remove_padding
+from ..circuits.stretches import remove_stretches
 from ..exceptions import CircuitError
 
 
 def read_circuit(
     circuit: QuantumCircuit, target: Target | None, *, keep_padding: bool, init_qubits: bool
 ) -> FlatCircuit:
-    """Return a circuit without its boxes, opening resets and final measurements.
+    """Return a circuit without its stretches, opening resets and final measurements.
+
+    The only control flow that is left in it is ``if``.
 
     Args:
         circuit: The user's circuit.
@@ -32,7 +43,7 @@ def read_circuit(
         CircuitError: For an instruction that is not native, or that cannot be folded.
     """
     wires = list(QuantumRegister(circuit.num_qubits, "q"))
-    circuit = with_only_ifs(circuit)
+    circuit, pulsed = remove_stretches(with_only_ifs(circuit))
     ops = read(circuit, wires)
     if names := _names_to_expand(distinct := distinct_ops(ops, wires), target):
         circuit = _expand(circuit, names, {op.name for op in distinct})
@@ -44,10 +55,14 @@ def read_circuit(
                 "The circuit opens with a 'reset', and execution.init_qubits is off. The "
                 "calibration and the inverted circuits need qubits in |0⟩ too, so turn it on."
             )
-    ops, padding = (ops, Padding()) if keep_padding else remove_padding(ops, Durations(target))
+    padding = Padding()
+    if not keep_padding:
+        ops, padding = remove_padding(ops, Durations(target), decouples=True)
     ops = [op for op in split_readout(ops)[0] if op.qubits]
     while ops and ops[-1].name == "barrier":
         ops.pop()
+    if pulsed := pulsed & qubits_in_use(ops):
+        padding = replace(padding, decoupled=tuple(sorted(pulsed.union(padding.decoupled))))
     _check_instructions(distinct_ops(ops, wires))
     gates = GateSet(ops, wires, target, _registers_in_use(circuit, ops))
     gates.require_native()
@@ -55,14 +70,16 @@ def read_circuit(
 
 
 def on_qubits(circuit: FlatCircuit, qubits: Collection[int]) -> FlatCircuit:
-    """Take barriers and delays off all other qubits, or a simulator would carry those along."""
+    """Take barriers, delays and decoupling off other qubits, which a simulator would carry."""
     used = set(qubits)
     narrowed = {}
     for op in set(circuit.ops):
         if op.kind is Kind.FENCE and not used.issuperset(op.qubits):
             inside = tuple(qubit for qubit in op.qubits if qubit in used)
             narrowed[op] = circuit.gates.barrier(inside) if inside else None
-    return replace(circuit, ops=[kept for op in circuit.ops if (kept := narrowed.get(op, op))])
+    ops = [kept for op in circuit.ops if (kept := narrowed.get(op, op))]
+    decoupled = tuple(qubit for qubit in circuit.padding.decoupled if qubit in used)
+    return replace(circuit, ops=ops, padding=replace(circuit.padding, decoupled=decoupled))
 
 
 def _is_composite(op: Op) -> bool:
@@ -135,9 +152,8 @@ def _check_instructions(ops: Collection[Op]) -> None:
             )
         if op.name == "delay" and not isinstance(op.item.operation.duration, int | float):
             raise CircuitError(
-                "The length of a 'delay' is left open, as a stretch or a parameter, so its noise "
-                "cannot be amplified. Give it a duration. To fill idle time, take it out and set "
-                "the option dynamical_decoupling."
+                "The length of a 'delay' is left open, as a parameter or an expression, so its "
+                "noise cannot be amplified. Give it a number. To fill idle time, use a stretch."
             )
         if not np.isfinite([p for p in op.item.params if isinstance(p, float)]).all():
             raise CircuitError(
