@@ -4,6 +4,9 @@
     python examples/benchmarks/dynamic.py --cases parity cnot --runs 5 --decoupling off --by-case
     python examples/benchmarks/dynamic.py --cases tuning --options '{"twirl": false}'
 
+Six small circuits run on a synthetic device, and the case `wide` is a CNOT that is teleported over
+30 qubits of FakeKingston. Each runs without dynamical decoupling and with it.
+
 A full run rewrites its tables. A run with --cases, --decoupling, --options, --runs or --seed is a
 trial, which prints its tables and stores nothing.
 """
@@ -13,6 +16,7 @@ from __future__ import annotations
 import argparse
 import json
 import zlib
+from dataclasses import replace
 from functools import partial
 
 from feedforward import report, runs, suite
@@ -22,6 +26,7 @@ from harness import commands
 RUNS = 20
 #: The error of an unmitigated value is nearly all bias, so a few runs are enough.
 PLAIN_RUNS = 4
+WIDE_TITLE = f"{suite.WIDTH} qubits"
 GROUPS = {
     "tuning": [name for name in suite.SMALL if name not in suite.HELD_OUT],
     "held-out": list(suite.HELD_OUT),
@@ -31,7 +36,7 @@ GROUPS = {
 
 def _run(args: argparse.Namespace, work: tuple[str, bool]) -> report.Outcome:
     case, decoupled = work
-    task = suite.small_task(case)
+    task = suite.wide_task() if case == suite.WIDE else suite.small_task(case)
     count = args.runs or (1 if args.quick else RUNS)
     seed = zlib.crc32(case.encode()) + 1000 * args.seed
     plain = [runs.unmitigated(task, min(count, PLAIN_RUNS), seed, c) for c in (False, True)]
@@ -43,7 +48,7 @@ def _run(args: argparse.Namespace, work: tuple[str, bool]) -> report.Outcome:
 def _arguments() -> argparse.Namespace:
     parser = commands.parser(__doc__)
     add = parser.add_argument
-    add("--cases", nargs="+", choices=[*suite.SMALL, *GROUPS])
+    add("--cases", nargs="+", choices=[*suite.SMALL, *GROUPS, suite.WIDE])
     add("--decoupling", choices=["off", "on"], help="run only without it, or only with it")
     add("--options", type=json.loads, default={}, help="options of our estimator, in JSON")
     add("--runs", type=int, help=f"the runs of each case, {RUNS} by default")
@@ -65,14 +70,20 @@ def main() -> None:
     """Run what is asked for, and report."""
     args = _arguments()
     trial = any((args.quick, args.cases, args.decoupling, args.options, args.runs, args.seed))
-    named = args.cases or (["parity"] if args.quick else ["small"])
+    named = args.cases or ["parity" if args.quick else "small", suite.WIDE]
     cases = dict.fromkeys(case for name in named for case in GROUPS.get(name, [name]))
     settings = [args.decoupling == "on"] if args.decoupling else [False, True]
     work = [(case, decoupled) for decoupled in settings for case in cases]
+    if args.quick and not (args.cases or args.decoupling):
+        work.remove((suite.WIDE, False))
     found = list(commands.spread(partial(_run, args), work, args.processes, "dynamic"))
-    if args.by_case or not trial:
-        commands.publish("dynamic by case", report.by_observable(found), trial)
-    commands.publish("dynamic", report.summary(found), trial)
+    small = [outcome for outcome in found if outcome.case != suite.WIDE]
+    if small and (args.by_case or not trial):
+        commands.publish("dynamic by case", report.by_observable(small), trial)
+    if small:
+        commands.publish("dynamic", report.summary(small), trial)
+    if wide := [replace(each, case=WIDE_TITLE) for each in found if each.case == suite.WIDE]:
+        commands.publish("teleported CNOT", report.by_observable(wide), trial)
 
 
 if __name__ == "__main__":

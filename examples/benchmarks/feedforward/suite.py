@@ -12,6 +12,8 @@ from exact import exact_values
 from qiskit import QuantumCircuit, generate_preset_pass_manager
 from qiskit.quantum_info import SparsePauliOp
 
+from feedforward.frames import sample_frames
+from feedforward.kingston import kingston_noise
 from feedforward.noise import Noise, small_noise
 from feedforward.sampler import DynamicSampler, Simulator
 from feedforward.trajectories import sample_trajectories
@@ -27,6 +29,8 @@ SMALL: dict[str, tuple[Callable[[], QuantumCircuit], list[int], str]] = {
 }
 #: The estimator is not to be tuned on these.
 HELD_OUT = ("ghz", "phase")
+#: The name of the teleported CNOT on FakeKingston, and its qubits.
+WIDE, WIDTH = "wide", 30
 
 
 @dataclass(frozen=True)
@@ -75,3 +79,11 @@ def small_task(name: str, noise: Noise | None = None) -> Task:
     return Task(
         native(circuit, noise), labels, observables, exact, noise, sample_trajectories, 40_000
     )
+
+
+def wide_task() -> Task:
+    """Return the CNOT that makes a Bell pair of the ends of a line of FakeKingston."""
+    labels, noise = ["XX", "ZZ"], kingston_noise(WIDTH)
+    circuit = native(circuits.long_range_cnot(WIDTH), noise)
+    observables = _paulis(labels, [0, WIDTH - 1], WIDTH)
+    return Task(circuit, labels, observables, np.ones(2), noise, sample_frames, 100_000)
