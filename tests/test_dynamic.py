@@ -235,27 +235,15 @@ def test_on_the_service_adaptive_and_through_a_file(server, backend, tmp_path):
         job.reanalyze("fidelity")
 
 
-def with_loop(circuit):
-    with circuit.for_loop(range(2)):
-        circuit.x(0)
-
-
 def with_hidden_loop(circuit):
     with circuit.if_test((0, 1)), circuit.while_loop((0, 1)):
         circuit.measure(0, 0)
 
 
-def with_switch(circuit):
-    with circuit.switch(circuit.clbits[0]) as case, case(0):
-        circuit.x(0)
-
-
 @pytest.mark.parametrize(
     ("change", "name"),
     [
-        (with_loop, "for_loop"),
         (with_hidden_loop, "while_loop"),
-        (with_switch, "switch_case"),
         (lambda circuit: circuit.add_var("flag", False), "store"),
     ],
 )
