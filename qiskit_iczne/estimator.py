@@ -201,11 +201,13 @@ class ICZNEEstimator(BaseEstimatorV2):
             first.notices
             + ["dry_run has no effect on a simulator."] * (dry_run and not only_checked)
         )
-        self._log_unused(first.options)
+        self._log_unused(first)
         return self._submit(first)
 
-    def _log_unused(self, options: ICZNEOptions) -> None:
-        unused = options.model_dump(include=set(SAMPLER_OPTIONS), exclude_defaults=True)
+    def _log_unused(self, first: FirstRound) -> None:
+        unused = first.options.model_dump(include=set(SAMPLER_OPTIONS), exclude_defaults=True)
+        if any(plan.dynamic for plan in first.plans):  # Those get their pulses on any sampler.
+            unused.pop("dynamical_decoupling", None)
         names = ", ".join(unused)
         if unused and not self._mode.on_service and names not in self._told:
             logger.warning("The options %s apply on IBM's service only.", names)

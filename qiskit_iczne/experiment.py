@@ -70,7 +70,11 @@ class Experiment:
 
     @cached_property
     def batches(self) -> list[list[int]]:
-        """Lists of indices into `sampler_pubs`, each of which fits one Runtime job."""
+        """Lists of indices into `sampler_pubs`, each of which fits one Runtime job.
+
+        With the option ``dynamical_decoupling`` on, dynamic circuits and their calibrations have
+        batches of their own, for which the Sampler's decoupling must be off.
+        """
         numbers = count()
         return [[next(numbers) for _ in job] for job in self._jobs]
 

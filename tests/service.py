@@ -3,6 +3,7 @@
 It replaces only the HTTP client, and opens no connection. It decodes the payload that Runtime
 encodes, and behaves as IBM's guides say: it runs a job shot by shot across its rows, enforces the
 ISA and the limits on executions, instructions, time, size and rate, and injects the real errors.
+It also enforces the rules for dynamic circuits, with a count of broadcasts of its own.
 """
 
 import json
@@ -15,6 +16,8 @@ from types import SimpleNamespace
 
 import numpy as np
 from ibm_quantum_schemas.executor.version_2_0 import QuantumProgramResultModel, models
+from qiskit.circuit import Clbit
+from qiskit.circuit.classical import expr
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import QiskitRuntimeService
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
@@ -23,7 +26,8 @@ from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM
 
 INSTANCE = "crn:stand-in"
 CONVERTER = QUANTUM_PROGRAM_PARAMS_CONVERTERS["v2.0"]
-INSTRUCTIONS = {"rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "measure": 10, "barrier": 0}
+INSTRUCTIONS = {"rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "barrier": 0}
+INSTRUCTIONS |= {"measure": 10, "reset": 17}
 INIT, JOB_SECONDS, SHOT_OVERHEAD, LONGEST_JOB = 50, 2.0, 100e-6, 10_800
 SUBMISSIONS_A_MINUTE, RAN_TOO_LONG = 5, 1305
 
@@ -47,6 +51,70 @@ def _without_branches(circuit):
     return plain
 
 
+def _for_aer(circuit):
+    """Aer knows measure_2 and reset_2 only as measure and reset."""
+    plain = circuit.copy_empty_like()
+    for step in circuit.data:
+        if step.name.startswith(("measure_", "reset_")):
+            if step.clbits:
+                plain.measure(step.qubits, step.clbits)
+            if "reset" in step.name:
+                plain.reset(step.qubits)
+        else:
+            plain.append(step, copy=False)
+    return plain
+
+
+def _steps(circuit, qubits):
+    """Yield each instruction, those in branches too, with its qubits and its depth."""
+    for step in circuit.data:
+        own = tuple(qubits[circuit.find_bit(qubit).index] for qubit in step.qubits)
+        yield step, own, 0
+        for block in step.operation.blocks if step.is_control_flow() else ():
+            yield from ((inner, on, depth + 1) for inner, on, depth in _steps(block, own))
+
+
+def _operands(condition):
+    """Return the bits of each operand of a condition, and the names of its operators."""
+    if isinstance(condition, tuple | expr.Var):
+        bits = condition[0] if isinstance(condition, tuple) else condition.var
+        return [[bits] if isinstance(bits, Clbit) else list(bits)], set()
+    if isinstance(condition, expr.Index) and isinstance(condition.index, expr.Value):
+        return [[condition.target.var[condition.index.value]]], set()
+    found, operators = [], {condition.op.name} if hasattr(condition, "op") else set()
+    for name in ("left", "right", "operand", "target", "index"):
+        if hasattr(condition, name):
+            inner, more = _operands(getattr(condition, name))
+            found, operators = found + inner, operators | more
+    return found, operators
+
+
+def broadcast_widths(circuit):
+    """Return the bits of each broadcast: of each distinct choice of readings that is tested."""
+    readings, tested = Counter(), set()
+    for step in circuit.data:
+        if step.name == "if_else":
+            operands = _operands(step.operation.condition)[0]
+            tested.add(frozenset((bit, readings[bit]) for bits in operands for bit in bits))
+        else:
+            readings.update(step.clbits)
+    return [len(bits) for bits in tested if bits]
+
+
+def _dynamic_refusal(step, depth):
+    if step.name in ("for_loop", "while_loop", "switch_case"):
+        return f"{step.name} is not supported."
+    if depth and step.name.startswith(("if_else", "measure", "reset")):
+        return f"{step.name} is not supported inside a conditional."
+    if step.name == "if_else":
+        operands, operators = _operands(step.operation.condition)
+        if any(len(bits) > 32 for bits in operands):
+            return "An operand has more than 32 bits."
+        if operators & {"ADD", "SUB", "MUL", "DIV", "NEGATE"}:
+            return "Arithmetic is not supported."
+    return None
+
+
 class Server:
     """The API client's methods.
 
@@ -67,7 +135,7 @@ class Server:
         self.device, self.noise_model = device(), noise_model
         self.jobs, self.sessions, self.faults, self.failures = {}, {}, {}, {}
         self.hold, self.max_executions, self.max_instructions = False, 10_000_000, 26_800_000
-        self.max_bytes, self.submitted = 300_000_000, []
+        self.max_bytes, self.max_broadcasts, self.submitted = 300_000_000, 2400, []
         self.unlisted, self.burst, self.open_plan = 0, None, False
         self._numbers, self._lock = count(), threading.Lock()
 
@@ -118,13 +186,25 @@ class Server:
         for item in program.items:
             bound = item.circuit.assign_parameters(item.circuit_arguments[0])
             load.update(dict.fromkeys(range(bound.num_qubits), item.size() * INIT))
-            for step in bound.data:
-                qubits = tuple(bound.find_bit(q).index for q in step.qubits)
+            for step, qubits, depth in _steps(bound, range(bound.num_qubits)):
+                if refusal := _dynamic_refusal(step, depth):
+                    return refusal
                 angles = None if step.is_control_flow() else step.params
                 native = target.instruction_supported(step.name, qubits, parameters=angles)
                 if step.name != "barrier" and not native:
                     return f"{step.name} on {qubits} is not supported by the target."
-                load.update(dict.fromkeys(qubits, item.size() * INSTRUCTIONS.get(step.name, 5)))
+                each = INSTRUCTIONS.get(step.name.partition("_")[0], 5)  # measure_2 is a measure.
+                load.update(dict.fromkeys(qubits, item.size() * each))
+        circuits = [item.circuit for item in program.items]
+        asked = (program.passthrough_data or {}).get("post_processor", {}).get("options", {})
+        if asked.get("dynamical_decoupling", {}).get("enable") and any(
+            circuit.has_control_flow_op() for circuit in circuits
+        ):
+            return "Dynamical decoupling is not compatible with dynamic circuits."
+        # The memory holds 2,400 broadcasts of one bit, or 300 of 60 bits.
+        widths = [width for circuit in circuits for width in broadcast_widths(circuit)]
+        if sum((52 + 7 * width) / 59 for width in widths) > self.max_broadcasts:
+            return "The job has too many broadcasts."
         if program.shots * sum(item.size() for item in program.items) > self.max_executions:
             return "The job has too many executions."
         if max(load.values()) > self.max_instructions:
@@ -235,7 +315,7 @@ class Server:
         binds = [dict(zip(i.circuit.parameters, i.circuit_arguments.T, strict=True)) for i in items]
         simulator = AerSimulator(method="density_matrix", noise_model=noise_model)
         run = simulator.run(
-            [item.circuit for item in items],
+            [_for_aer(item.circuit) for item in items],
             parameter_binds=binds,
             shots=shots,
             memory=True,
@@ -243,9 +323,11 @@ class Server:
         )
         rows, data = iter(run.result().results), []
         for item in items:
-            numbers = [[int(m, 16) for m in next(rows).data.memory] for _ in range(item.size())]
-            bits = np.array(numbers)[..., None] >> np.arange(item.circuit.num_clbits) & 1
-            data.append(bits.astype(bool))
+            width = item.circuit.num_clbits
+            texts = [text for _ in range(item.size()) for text in next(rows).data.memory]
+            digits = "".join(f"{int(text, 16):0{width}b}"[::-1] for text in texts)
+            bits = np.frombuffer(digits.encode(), np.uint8) == ord("1")
+            data.append(bits.reshape(item.size(), shots, width))
         return data
 
     def _execute(self, job):

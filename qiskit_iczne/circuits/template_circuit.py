@@ -21,8 +21,8 @@ from .twirling import Slot, TwirledCircuit
 #: register of this name, the template's gets more underscores after its name than any other.
 REGISTER = "meas"
 #: What an instruction counts towards IBM's limit on the control instructions of each of its qubits.
-#: Any other instruction counts 5.
-_CONTROL = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "measure": 10}
+#: Any other instruction counts 5, and a ``measure_2`` counts as a ``measure``.
+_CONTROL = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "measure": 10, "reset": 17}
 _HAS_PARAMETERS = ParameterExpression | QuantumCircuit  # An angle, or a branch.
 _Prototype = tuple[CircuitInstruction, list[float | None]]
 #: Sequences of native gates, each with the slots that it fills. The template's parameters come in
@@ -42,7 +42,7 @@ def result_width(circuit: QuantumCircuit) -> int:
 
 def is_dynamic(circuit: QuantumCircuit) -> bool:
     """Tell whether a template's circuit measures or resets before its end."""
-    return len(circuit.cregs) > 1 or "reset" in circuit.count_ops()
+    return len(circuit.cregs) > 1 or any(name.startswith("reset") for name in circuit.count_ops())
 
 
 def structure(twirled: TwirledCircuit, members: SlotGroups) -> Hashable:
@@ -205,11 +205,19 @@ class _Writer:
                 append(CircuitInstruction(self._basis.gate(item.name, values), item.qubits))
 
 
+def _control_instructions(item: CircuitInstruction) -> int:
+    """Return a bound on what an instruction counts on any one of its qubits."""
+    blocks = item.operation.blocks if item.is_control_flow() else ()
+    inside = sum(_control_instructions(inner) for block in blocks for inner in block.data)
+    return _CONTROL.get(item.name.partition("_")[0], 5) + inside
+
+
 def _busiest_qubit(plain: Counter[Op], members: SlotGroups, width: int) -> tuple[int, int]:
     """Return the most control instructions, and the most idle windows, that any qubit has."""
     control, windows = [0] * width, [0] * width
     for op, count in plain.items():
-        each, ends_window = _CONTROL.get(op.name, 5), len(op.qubits) > 1 or op.name == "barrier"
+        each = _control_instructions(op.item)
+        ends_window = len(op.qubits) > 1 or op.name == "barrier"
         for qubit in op.qubits:
             control[qubit] += count * each
             windows[qubit] += count * ends_window

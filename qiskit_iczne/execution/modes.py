@@ -84,7 +84,9 @@ class Mode:
         """
         row_by_row = self.sampler is not None and not isinstance(self.backend, IBMBackend)
         queues = for_any_sampler or self.simulate is None
-        return job_rules(self.backend, options, row_by_row=row_by_row, queues=queues)
+        return job_rules(
+            self.backend, options, row_by_row=row_by_row, queues=queues, on_service=self.on_service
+        )
 
     def in_open_session(self) -> Mode:
         """Return the mode, in the session that is open now if `joins` is set."""

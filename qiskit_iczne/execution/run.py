@@ -257,7 +257,9 @@ class Run(SavedRun):
                     blocks, self._pubs(), plans, self.cache, self._variance, salt
                 )
                 seeds = [derive_seed(seed, salt) for seed in seeds]
-            submit = partial(sampler_job.submit, dry_run=plans[0].dry_run)
+            dynamic = any(plans[block.template.pub].dynamic for block in blocks)
+            dynamic |= any(pub.circuit.has_control_flow_op() for pub in sampler_job.pubs)
+            submit = partial(sampler_job.submit, dry_run=plans[0].dry_run, dynamic=dynamic)
             try:
                 self.context.copy().run(submit, mode, seeds, self.options)
             except IBMRuntimeError as error:
@@ -391,6 +393,7 @@ class Run(SavedRun):
             with self.lock:
                 for sampler_job, status in zip(self.pending(), self.statuses(), strict=True):
                     if status in FAILED and sampler_job.job is not None:
+                        self._mode()  # A loaded run finds it by a job's id, which may be this one.
                         self.old_jobs.append(sampler_job.job)
                         sampler_job.job = sampler_job.job_id = sampler_job.tag = None
                 self.cancelled = False

@@ -66,9 +66,19 @@ class SamplerJob:
         logger.info("Submitted sampler job %s.", self.job_id)
 
     def submit(
-        self, mode: Mode, seeds: Sequence[int], options: ICZNEOptions, *, dry_run: bool
+        self,
+        mode: Mode,
+        seeds: Sequence[int],
+        options: ICZNEOptions,
+        *,
+        dry_run: bool,
+        dynamic: bool,
     ) -> None:
-        """Submit the PUBs. On the service they get a tag, kept unless the request surely failed."""
+        """Submit the PUBs. On the service they get a tag, kept unless the request surely failed.
+
+        `dynamic` says that the job has rows of a dynamic circuit or of its calibrations. The
+        Sampler's decoupling then stays off: it refuses control flow, and the pulses are in place.
+        """
         assert self.pubs is not None
         if not mode.on_service:
             self._take_on(mode.submit_elsewhere(self.pubs, seeds))
@@ -77,6 +87,8 @@ class SamplerJob:
         self.tag = tag = self.tag or f"iczne-{uuid.uuid4().hex[:16]}"
         passed = options.model_dump(include=set(SAMPLER_OPTIONS), exclude_defaults=True)
         passed.setdefault("environment", {})["job_tags"] = [*options.environment.job_tags, tag]
+        if dynamic:
+            passed["dynamical_decoupling"] = {"enable": False}
         passed["twirling"] = {"enable_gates": False, "enable_measure": False}
         pubs = join_pubs(self.pubs)
         try:

@@ -66,11 +66,13 @@ class Limits(_Options):
         shots: The most shots of one call to ``run``.
         angles: The most parameter values that one call sends. Each takes 8 bytes.
         job_executions: The most rows times shots in one sampler job. Work is split into as many
-            jobs as it takes to keep this limit and the next three.
+            jobs as it takes to keep this limit and the next four.
         job_instructions: The most control instructions on one qubit in a sampler job.
         job_seconds: The most QPU seconds of a sampler job.
-        job_bytes: The largest input of a sampler job. Instructions, seconds and bytes are
-            estimated, so a job is filled to only 80% of those three limits.
+        job_bytes: The largest input of a sampler job.
+        job_broadcasts: The most broadcasts of one measured bit to an ``if`` in a job on IBM's
+            service. A broadcast of 60 bits counts as 8. Instructions, seconds, bytes and broadcasts
+            are estimated, so a job is filled to only 80% of those four limits.
         retry_seconds: How long a request to the service is tried again after network errors.
     """
 
@@ -83,6 +85,7 @@ class Limits(_Options):
     job_instructions: Count = 26_800_000
     job_seconds: Positive = 10_800.0
     job_bytes: Count = 300_000_000
+    job_broadcasts: Count = 2400
     retry_seconds: Annotated[float, Field(ge=0), _PLAIN] = 900.0
 
 
@@ -129,8 +132,10 @@ class ICZNEOptions(_Options):
             but on IBM's service, which mixes circuits by itself, and on local simulators.
         seed: Fixes twirls, folds and, on a local simulator, the samples.
         limits: See `Limits`.
-        dynamical_decoupling: Passed to Runtime's Sampler, as are the next three.
-        environment: For example ``{"job_tags": [...]}``.
+        dynamical_decoupling: For a static circuit it is passed to Runtime's Sampler. A dynamic
+            circuit gets the pulses of ``sequence_type`` from the estimator, on any sampler.
+        environment: Passed to Runtime's Sampler, as are the next two. For example
+            ``{"job_tags": [...]}``.
         execution: For example ``{"rep_delay": ...}``.
         max_execution_time: In seconds, for each sampler job.
         runtime_options: Runtime's options that have no counterpart above, by dotted path.

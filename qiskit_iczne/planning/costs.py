@@ -1,14 +1,17 @@
 """What rows cost on IBM's service, and how much one sampler job may hold."""
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 
+from ..circuits.control_flow import as_expression, bits_read, every_instruction
 from ..circuits.parameters import Bindings
 from ..circuits.template import Template
+from ..data import Plan
 from ..options import ICZNEOptions
 
 #: IBM's usual pause between shots, in seconds.
@@ -28,6 +31,10 @@ _CIRCUIT_BYTES = 2000
 _INSTRUCTION_BYTES = 3
 _PARAMETER_BYTES = 6
 _NUMBER_BYTES = 11
+#: The further bytes of each block of an ``if``, which is encoded as a circuit of its own, and of
+#: each bit in its condition.
+_BLOCK_BYTES = 25
+_TESTED_BIT_BYTES = 4
 #: zlib looks back over this many numbers, so a sample a few times as long shows what it saves.
 _ZLIB_WINDOW = 4096
 
@@ -53,6 +60,9 @@ class JobRules:
         row_by_row: Whether rows run one after another, so that circuits must take turns. IBM's
             service runs shot by shot across all rows, and a simulator has no time.
         queues: Whether each job waits in a queue, so that saving a job is worth more rows.
+        on_service: Whether jobs go to IBM's service, whose rules for dynamic circuits then hold.
+        broadcasts: The most broadcasts that a job on the service is given, with headroom. They are
+            no part of a `Load`, because they are counted for each circuit and not for each row.
     """
 
     limit: Load
@@ -61,6 +71,12 @@ class JobRules:
     decoupling: str | None
     row_by_row: bool
     queues: bool
+    on_service: bool
+    broadcasts: float
+
+    def for_plan(self, plan: Plan) -> "JobRules":
+        """Return the rules for one PUB's jobs. The service does not decouple a dynamic PUB."""
+        return replace(self, decoupling=None) if plan.dynamic else self
 
     def most_shots_per_twirl(self, circuits: int) -> int:
         """Return the most shots of a row at which a job still holds a few rows of each circuit."""
@@ -80,10 +96,24 @@ class JobRules:
         added = circuit.num_qubits * size.windows * _WINDOW[self.decoupling] * bool(self.decoupling)
         return (
             _CIRCUIT_BYTES
+            + _branch_bytes(circuit)
             + _INSTRUCTION_BYTES * (len(circuit.data) + added)
             + _PARAMETER_BYTES * len(template.built.names)
             + _NUMBER_BYTES * size.fixed_angles
         )
+
+
+def _branch_bytes(circuit: QuantumCircuit) -> int:
+    """Return a bound on the bytes of the conditions and blocks of a circuit's ``if``."""
+    if not circuit.has_control_flow_op():
+        return 0
+    total = 0
+    for branch in (item.operation for item in circuit.data if item.is_control_flow()):
+        total += _TESTED_BIT_BYTES * len(bits_read(as_expression(branch.condition)))
+        total += _BLOCK_BYTES * len(branch.blocks)
+        for item in (item for block in branch.blocks for item in every_instruction(block)):
+            total += _INSTRUCTION_BYTES + _NUMBER_BYTES * len(item.params)
+    return total
 
 
 def measured_number_bytes(bindings: Bindings, template: Template) -> float:
@@ -118,7 +148,12 @@ def _pause(backend: BackendV2 | None, asked: float | None) -> float:
 
 
 def job_rules(
-    backend: BackendV2 | None, options: ICZNEOptions, *, row_by_row: bool, queues: bool
+    backend: BackendV2 | None,
+    options: ICZNEOptions,
+    *,
+    row_by_row: bool,
+    queues: bool,
+    on_service: bool,
 ) -> JobRules:
     """Return the rules for a backend, within the user's limits.
 
@@ -142,4 +177,6 @@ def job_rules(
         decoupling.sequence_type if decoupling.enable else None,
         row_by_row if options.interleave == "auto" else options.interleave,
         queues,
+        on_service,
+        HEADROOM * limits.job_broadcasts,
     )

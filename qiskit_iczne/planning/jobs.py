@@ -5,22 +5,27 @@ all factors alike, and jobs are cut only between cycles. A sampler that runs row
 cycles of each PUB in a job. One that runs shot by shot mixes the circuits by itself, and gets one.
 If a sweep is too long for one job, its parameter sets are split into *chunks* with cycles of their
 own.
+
+IBM's service also limits the broadcasts of a job's dynamic circuits. Fewer rows do not lower those,
+so a cycle whose circuits have too many is the one case in which a cycle is cut.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import count, takewhile
+from itertools import chain, count, takewhile
 
 import numpy as np
 
 from ..arrays import group_by
 from ..circuits.template import Template
+from ..circuits.template_circuit import TemplateCircuit
 from ..data import EXPECTATION, Block, Plan, Rows, TemplateKey
 from .building import Templates
 from .costs import JobRules, Load, measured_number_bytes
 from .kinds import KINDS, calibrations_of, is_calibration
 from .pub import Pub, naming_pub
+from .service_rules import check_for_service, count_broadcasts
 
 #: The most cycles that a PUB is given only to guard against drift.
 MAX_CYCLES = 8
@@ -39,26 +44,83 @@ def cut_into_jobs(
 ) -> list[Block]:
     """Return the blocks of the round that follows the `earlier` ones, for the rows of each PUB."""
     queue = []
+    broadcasts = _Broadcasts(templates, rules)
     for index, own in rows.items():
+        own_rules = rules.for_plan(plans[index])
         with naming_pub(index):
-            dealer = _Dealer(index, own, templates, pubs[index], plans[index], rules)
-            cycles = dealer.cycles()
-        shots = plans[index].shots_per_twirl
+            dealer = _Dealer(index, own, templates, pubs[index], plans[index], own_rules)
+            cycles = [part for cycle in dealer.cycles() for part in broadcasts.split(cycle)]
+        settings = plans[index].shots_per_twirl, own_rules.decoupling is not None
         for i, blocks in enumerate(cycles):
-            queue.append((shots, (i + 0.5) / len(cycles), blocks, sum(map(dealer.load, blocks))))
+            queue.append((settings, (i + 0.5) / len(cycles), blocks, sum(map(dealer.load, blocks))))
     round_, job = (earlier[-1].round + 1, earlier[-1].job) if earlier else (0, -1)
     scheduled = []
-    job_shots, used = 0, np.zeros(len(Load._fields))
-    # A job needs equal shots in all rows. Among PUBs that have those, cycles take turns.
-    for shots, _, blocks, load in sorted(queue, key=lambda item: item[:2]):
-        if shots != job_shots or (used + load > rules.limit).any():
-            job, job_shots, used = job + 1, shots, 0 * used
+    job_settings, used, in_job = None, np.zeros(len(Load._fields)), list[Block]()
+    # All rows of a job have the same shots, and the service decouples all of them or none. Among
+    # PUBs that agree in those settings, cycles take turns.
+    for settings, _, blocks, load in sorted(queue, key=lambda item: item[:2]):
+        fits = (used + load <= rules.limit).all() and broadcasts.fit(chain(in_job, blocks))
+        if settings != job_settings or not fits:
+            job, job_settings, used, in_job = job + 1, settings, 0 * used, []
         used += load
+        in_job += broadcasts.counted(blocks)
         scheduled += [replace(block, round=round_, job=job) for block in blocks]
     if not rules.row_by_row:
         scheduled = _by_circuit(_merge_cycles(scheduled), templates)
     first_cycle = 1 + max((block.cycle for block in earlier), default=-1)
     return [replace(block, cycle=first_cycle + block.cycle) for block in scheduled]
+
+
+class _Broadcasts:
+    """Holds blocks to the service's rules for dynamic circuits. Elsewhere there are none."""
+
+    def __init__(self, templates: Templates, rules: JobRules) -> None:
+        self._templates, self._rules = templates, rules
+        self._known: dict[TemplateCircuit, float] = {}
+
+    def _of(self, built: TemplateCircuit) -> float:
+        if not self._rules.on_service:
+            return 0.0
+        if built not in self._known:
+            check_for_service(built.circuit)
+            self._known[built] = count_broadcasts(built.circuit)
+        return self._known[built]
+
+    def counted(self, blocks: Iterable[Block]) -> list[Block]:
+        """Return those blocks whose circuits have broadcasts."""
+        return [block for block in blocks if self._of(self._templates[block.template].built)]
+
+    def _total(self, blocks: Iterable[Block]) -> float:
+        circuits = [self._templates[block.template].built for block in blocks]
+        # Circuits that take turns are sent again with each block.
+        return sum(map(self._of, circuits if self._rules.row_by_row else dict.fromkeys(circuits)))
+
+    def fit(self, blocks: Iterable[Block]) -> bool:
+        """Tell whether one job has room for the broadcasts of these blocks."""
+        return self._total(blocks) <= self._rules.broadcasts
+
+    def split(self, cycle: list[Block]) -> list[list[Block]]:
+        """Return a cycle's blocks in few parts that each fit a job.
+
+        Raises:
+            ValueError: For a circuit that the service forbids, or that is too much for a job.
+        """
+        if self.fit(cycle):
+            return [cycle]
+        if (most := max(self._total([block]) for block in cycle)) > self._rules.broadcasts:
+            raise ValueError(
+                f"One circuit takes {most:,.0f} broadcasts of measured bits, and the option "
+                f"limits.job_broadcasts leaves a job room for {self._rules.broadcasts:,.0f}. Raise "
+                "it if the service allows, use smaller noise_factors, or let fewer 'if' test new "
+                "bits."
+            )
+        parts: list[list[Block]] = []
+        for block in cycle:
+            if part := next((part for part in parts if self.fit([*part, block])), None):
+                part.append(block)
+            else:
+                parts.append([block])
+        return parts
 
 
 class _Dealer:

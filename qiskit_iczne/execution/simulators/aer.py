@@ -23,6 +23,7 @@ from ...exceptions import SimulatorTooSmall
 from ...planning.drawing import UNKNOWN, TwirlVariance
 from ..backends import pack_outcomes
 from .merging import merge_runs
+from .mid_circuit import for_aer
 from .noise import LocalNoise, device_noise
 
 #: Aer starts each row's random stream this many shots after the previous row's.
@@ -165,6 +166,9 @@ class AerRunner:
         """Sample each row of `values`, and return bits of shape (rows, shots, bytes)."""
         noise = self._noise(circuit)
         width = result_width(circuit)
+        if is_dynamic(circuit):
+            noisy = noise.model.noise_instructions if noise else ()
+            circuit = for_aer(circuit, self.backend.target, noisy)
         options = _tuning(circuit, shots, noise) | self._chosen_options()
         table = np.column_stack([values[parameter.name] for parameter in circuit.parameters])
         plain = noise is not None and self._is_plain(circuit, noise)

@@ -15,6 +15,7 @@ from ...arrays import group_by
 from ...circuits.template_circuit import REGISTER, is_dynamic, result_width
 from ..backends import BackgroundJob
 from .aer import AerRunner
+from .mid_circuit import with_plain_readings
 
 #: Samples a circuit: (circuit, values by name, shots, rng) to bits, shape (rows, shots, bytes).
 Simulate = Callable[[QuantumCircuit, dict[str, np.ndarray], int, np.random.Generator], np.ndarray]
@@ -31,7 +32,8 @@ def simulate_statevector(
     """Sample with ``StatevectorSampler``. Given a generator, it draws each row afresh."""
     if is_dynamic(circuit):  # StatevectorSampler has one state for all shots, so use Aer.
         simulator = AerSimulator()
-        native = transpile(circuit, simulator, optimization_level=0, qubits_initially_zero=False)
+        plain = with_plain_readings(circuit)
+        native = transpile(plain, simulator, optimization_level=0, qubits_initially_zero=False)
         return AerRunner(simulator)(native, values, shots, rng)
     bound = {tuple(values): np.column_stack(list(values.values()))}
     result = StatevectorSampler(seed=rng).run([(circuit, bound, shots)]).result()

@@ -152,6 +152,10 @@ class _Patch(BackendV2):
         content += [repr(properties[q]) for q in sorted(qubits)] if properties else []
         for name in sorted(whole.operation_names):
             kept = {q: copy.copy(p) for q, p in whole[name].items() if q and qubits.issuperset(q)}
+            for reported in filter(None, kept.values()) if name.startswith("measure_") else ():
+                reported.error = (
+                    None  # It is a chance of misreading, and Aer takes it for a gate's.
+                )
             if kept:
                 self._target.add_instruction(whole.operation_from_name(name), kept, name=name)
                 content += [(name, q, p and (p.error, p.duration)) for q, p in kept.items()]
