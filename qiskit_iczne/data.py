@@ -60,6 +60,9 @@ class CircuitForm:
         segment: The most layers that are folded as one segment, whose twirl is then lean. With 0,
             each layer is folded by itself, and every slot has pulses.
         light_cone: The gates that no observable depends on are dropped before the passes run.
+        events: `FoldGates` also repeats mid-circuit measurements, resets and branches.
+        branches: The gates within an ``if`` are twirled. Older releases left them as they were.
+        decoupling: The sequence of pulses that qubits get while they wait for those, if any.
     """
 
     layers: bool
@@ -70,6 +73,9 @@ class CircuitForm:
     seed: int
     segment: int = 0
     light_cone: bool = False
+    events: bool = False
+    branches: bool = False
+    decoupling: str | None = None
 
     @property
     def has_slots(self) -> bool:

@@ -116,6 +116,7 @@ def upgrade_pass(state: dict[str, Any]) -> dict[str, Any]:
         "_parametric": False,
         "_segment": None,
         "_lean": False,
+        "_events": False,
     }
     return later | state
 

@@ -5,7 +5,9 @@ import logging
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import groupby
+from operator import xor
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from qiskit_ibm_runtime.results import EstimatorPubResult
 
 from .analysis.fit import REASONS, error_strength
 from .analysis.samples import ParameterSet, PubSamples, split_by_pub
-from .circuits.template_circuit import result_register
+from .circuits.template_circuit import PARITY_REGISTER, result_register
 from .data import Plan, RunData
 from .methods.base import METHODS, Method
 from .options import ICZNEOptions
@@ -33,6 +35,8 @@ _FITTED = ("evs", "stds", "stds_floor", "evs_extrapolated", "stds_extrapolated")
 
 def _bits_of(result: Any, number: int) -> BitArray:
     registers = dict(result.data.items()) if hasattr(result, "data") else {}
+    if copies := [bits for key, bits in registers.items() if key.startswith(PARITY_REGISTER)]:
+        return reduce(xor, copies)
     name = result_register(registers)
     arrays = [registers[name]] if name else list(registers.values())
     if len(arrays) != 1 or not isinstance(arrays[0], BitArray):

@@ -14,7 +14,7 @@ from qiskit.circuit.library import CXGate, RZGate, SXGate, XGate
 from qiskit.primitives import StatevectorEstimator
 from qiskit.providers import QubitProperties
 from qiskit.quantum_info import SparsePauliOp
-from qiskit.transpiler import InstructionProperties, Target
+from qiskit.transpiler import InstructionProperties, PassManager, Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error, pauli_error
 
@@ -97,6 +97,19 @@ def test_the_passes_keep_what_a_circuit_does(seed):
     assert exact_value(changed, probe) == pytest.approx(exact_value(circuit, probe), abs=1e-9)
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("events", [False, True])
+def test_every_twirl_of_a_template_does_what_the_circuit_does(seed, events):
+    circuit = random_dynamic(seed, nested=seed % 2)
+    manager = PassManager(
+        [FoldGates(3, layers=True, events=events), TwirlGates(parametric=True, seed=seed)]
+    )
+    template = manager.run(circuit)
+    probe = SparsePauliOp(["ZII", "IXI", "IIZ", "XZY"], [1, 0.37, 0.71, 1.3])
+    for twirled in manager.property_set["draw_twirls"](2).bind_all(template):
+        assert exact_value(twirled, probe) == pytest.approx(exact_value(circuit, probe), abs=1e-9)
+
+
 def test_the_passes_reach_into_branches():
     circuit = QuantumCircuit(2, 1)
     circuit.measure(0, 0)
@@ -110,9 +123,9 @@ def test_the_passes_reach_into_branches():
 @pytest.mark.parametrize(("seed", "method"), [*enumerate(["auto", "auto", "standard", "none"])])
 def test_without_noise_every_factor_gives_the_exact_value(seed, method):
     circuit, labels = random_dynamic(seed), ["ZII", "IIZ", "IXI"]
-    data = estimate(
-        AerSimulator(), circuit, labels, method=method, default_shots=400, num_twirls=2
-    ).data
+    twirls = 20 if method == "none" else 2  # Its narrow bound needs a steady variance.
+    options = {"method": method, "default_shots": 400, "num_twirls": twirls}
+    data = estimate(AerSimulator(), circuit, labels, **options).data
     exact = np.array([exact_value(circuit, label) for label in labels])
     # 400 shots give 0.05, and the default method leaves some factors far fewer.
     assert_narrow(data.stds_noise_factors, {"auto": 0.32, "standard": 0.1, "none": 0.075}[method])
@@ -148,14 +161,15 @@ def test_gate_noise_within_a_branch_is_amplified():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("target", [None, device(readout=0.04)])
-def test_a_misread_bit_is_in_the_bar_of_the_terms_that_rest_on_it(target):
+def test_standard_zne_has_a_misread_bit_in_the_bar_of_the_terms_that_rest_on_it(target):
     circuit = QuantumCircuit(3, 1)
     circuit.sx(0)
     circuit.cx(0, 1)
     circuit.measure(0, 0)
     with circuit.if_test((0, 1)):
         circuit.x(1)
-    result = estimate(simulator(0.01, readout=0.04), circuit, ["IZI", "ZII"], target=target)
+    mode = simulator(0.01, readout=0.04)
+    result = estimate(mode, circuit, ["IZI", "ZII"], target=target, method="standard")
     assert result.data.evs[0] == pytest.approx(0.92, abs=0.05)
     assert result.data.stds[0] == pytest.approx(0.08, rel=0.4)
     assert result.data.stds_floor[0] == pytest.approx(0.08, rel=0.4)
@@ -165,32 +179,35 @@ def test_a_misread_bit_is_in_the_bar_of_the_terms_that_rest_on_it(target):
     assert result.data.stds_extrapolated[0].min() > 0.05  # At every point of the curve.
 
 
-def test_a_faulty_reset_and_the_wait_for_it_are_in_the_bar():
+def test_standard_zne_has_a_faulty_reset_and_the_wait_for_it_in_the_bar():
     circuit = QuantumCircuit(3)
     circuit.x([0, 1])
     circuit.cx(0, 1)
     circuit.reset(0)
     target = device(reset=0.05, seconds=2e-5)
-    data = estimate(simulator(reset=0.05), circuit, ["IIZ", "IZI"], target=target).data
+    mode = simulator(reset=0.05)
+    data = estimate(mode, circuit, ["IIZ", "IZI"], target=target, method="standard").data
     assert data.evs[0] == pytest.approx(0.9, abs=0.03)
     assert_narrow(data.stds[0], 0.15)
     assert data.stds[0] > 0.1
     assert data.stds[1] == pytest.approx(np.expm1(0.2), rel=0.1)
 
 
-def test_a_wait_that_spoils_much_of_the_signal_is_flagged():
+def test_standard_zne_flags_a_wait_that_spoils_much_of_the_signal():
     circuit = QuantumCircuit(3)
     circuit.x([0, 1])
     circuit.cx(0, 1)
     circuit.reset(0)
+    target = device(seconds=4e-5)
     with pytest.warns(ICZNEWarning, match="Mid-circuit measurements"):
-        result = estimate(simulator(), circuit, ["IIZ", "IZI"], target=device(seconds=4e-5))
+        result = estimate(simulator(), circuit, ["IIZ", "IZI"], target=target, method="standard")
     assert (codes(result), result.data.reliable.tolist()) == (["mid_circuit_error"], [True, False])
 
 
 def test_noise_that_the_target_does_not_report_is_named():
+    estimator = ICZNEEstimator(simulator(reset=0.05), {"method": "standard"})
     with pytest.warns(ICZNEWarning, match=r"does not report the noise of \['reset'\]"):
-        ICZNEEstimator(simulator(reset=0.05)).prepare([(dynamic_circuits.qubit_reuse(), "IZ")])
+        estimator.prepare([(dynamic_circuits.qubit_reuse(), "IZ")])
 
 
 @pytest.mark.parametrize("mode", [AerSimulator(), StatevectorEstimator()])
@@ -210,12 +227,10 @@ def test_measurements_that_can_run_together_share_one_wait():
     circuit.cx([0, 1], [1, 2])
     circuit.measure([0, 1], [0, 1])
     circuit.cx([0, 0, 0, 1], [2, 2, 2, 2])
-    pubs = ICZNEEstimator(AerSimulator()).prepare([(circuit, "ZZZ")]).sampler_pubs
-    dynamic = [pub.circuit for pub in pubs if pub.circuit.count_ops()["measure"] > 3]
-    assert len(dynamic) >= 3  # One for each noise factor.
-    for each in dynamic:
-        first, second = [i for i, item in enumerate(each.data) if item.clbits][:-3]
-        assert "cx" not in {item.name for item in each.data[first:second]}
+    names = [item.name for item in FoldGates(3, layers=True, events=True)(circuit).data]
+    first, *_, last = (place for place, name in enumerate(names) if name == "measure")
+    assert names.count("measure") == 6
+    assert "cx" not in names[first:last]
 
 
 @pytest.mark.filterwarnings("ignore::qiskit_iczne.ICZNEWarning")

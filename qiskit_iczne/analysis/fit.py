@@ -165,8 +165,8 @@ REASONS = {
     ),
     "mid_circuit_error": (
         "Mid-circuit measurements and resets, and waiting for them, have spoiled much of the "
-        "signal, and ZNE does not remove their error. More shots will not help: use qubits with "
-        "better readout and coherence, or fewer rounds of measurement."
+        "signal, and this run could not remove their error. More shots will not help. The default "
+        "method removes it, if readout correction is on and no 'if' holds a measurement or a reset."
     ),
     "faulty_readout": (
         "The readout of qubits {qubits} is near random, and cannot be corrected. "

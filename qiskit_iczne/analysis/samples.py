@@ -173,7 +173,7 @@ class PubSamples:
         plan = self.plan
         estimates, readout, in_calibrations = self._estimates
         observables, scales = plan.observables.select(which).normalized()
-        reader = RowReader(plan.circuits, plan, observables, readout)
+        reader = RowReader({n: KINDS[n].terms(observables) for n in plan.circuits}, plan, readout)
         cones = (observables.terms > 0).astype(np.float32) @ plan.light_cones > 0
         numbers, losses = plan.observables.terms_of(which), None
         if plan.mid_circuit is not None:

@@ -7,7 +7,7 @@ squared deviations. So every covariance comes along, and no matrix over all term
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -86,8 +86,8 @@ class ValuesByFactor:
     shots: np.ndarray
     m3_shift: np.ndarray
 
-    def select(self, which: int | slice) -> ValuesByFactor:
-        """Return one of the terms, or a slice of them."""
+    def select(self, which: int | slice | np.ndarray) -> ValuesByFactor:
+        """Return one of the terms, or some of them."""
         return ValuesByFactor(*(array[:, which] for array in vars(self).values()))
 
 
@@ -126,16 +126,18 @@ class Readings:
 
 
 class RowReader:
-    """Turns rows of some kinds of circuit into `Readings`. One serves many parameter sets."""
+    """Turns rows of some kinds of circuit into `Readings`. One serves many parameter sets.
+
+    `kinds` has, under each kind's number, what `CircuitKind.terms` returns.
+    """
 
     def __init__(
-        self, kinds: Iterable[int], plan: Plan, observables: Observables, readout: ReadoutErrors
+        self, kinds: Mapping[int, tuple[np.ndarray, np.ndarray]], plan: Plan, readout: ReadoutErrors
     ) -> None:
         self._plan = plan
         self._counts: dict[int, int] = {}
         self._readers: dict[tuple[int, int], tuple[np.ndarray, TermReader]] = {}
-        for kind in kinds:
-            terms, bases = KINDS[kind].terms(observables)
+        for kind, (terms, bases) in kinds.items():
             self._counts[kind] = len(terms)
             for (basis,), numbers in group_by(bases):
                 self._readers[kind, basis] = numbers, TermReader(terms[numbers], readout)

@@ -23,7 +23,7 @@ from ..circuits.sensitivity import BROKEN_GATE, BROKEN_READOUT
 from ..circuits.template import ENDINGS
 from ..circuits.twirling import TwirledCircuit
 from ..data import Budget, CircuitKey, Plan, Samples, Share, join_samples, unpack
-from ..observables import Observables, is_projector
+from ..observables import is_projector
 from ..options import ICZNEOptions
 from ..planning.kinds import check_array, fold, only_final_slots, twirl
 from ..planning.pub import Pub
@@ -54,6 +54,8 @@ _SHARES = np.array([0.1, 0.62, 0.28])
 #: The calibration's share of the shots is this times the root of `dependence`. That minimises the
 #: sum of its variance and that of the extrapolation, at the errors of today's devices.
 _SHARE_OF_ONE_QUBIT = 0.08
+#: The part of that share which is left in a dynamic circuit.
+_SHARE_BESIDE_EVENTS = 1 / 3
 #: The most settings. A qubit that is the control in none of them gets the mean of the others.
 _MOST_SETTINGS = 4
 #: The preparation error of today's devices, which is the scale of the prior.
@@ -69,14 +71,15 @@ def end_weights(terms: np.ndarray) -> np.ndarray:
     return np.where(is_projector(terms), 0.5, terms > 0)
 
 
-def dependence(observables: Observables, weights: np.ndarray) -> float:
-    """Return on about how many qubits the observables feel a preparation error.
+def dependence(pub: Pub) -> float:
+    """Return on about how many qubits a PUB's observables feel a preparation error.
 
     The readout correction takes p out at the end. That is right where a term has the same weight on
     a qubit at the start and at the end, so the squared differences of those weights are summed.
     """
-    by_term = ((weights - end_weights(observables.terms)) ** 2).sum(axis=1)
-    sizes = abs(observables.coefficients)
+    weights = pub.sensitivity.start_weights + (pub.exposure.wrong_starts if pub.form.events else 0)
+    by_term = ((weights - end_weights(pub.observables.terms)) ** 2).sum(axis=1)
+    sizes = abs(pub.observables.coefficients)
     return float((sizes @ by_term / (sizes.sum(axis=1) + 1e-300)).max())
 
 
@@ -94,13 +97,10 @@ class PreparationCalibration(PairCalibration):
         """Run if the observables depend on p. Without the room to run, add only their weights."""
         if not options.extra_calibrations or options.readout == "none" or not pub.steps:
             return plan
-        weights = pub.sensitivity.start_weights
-        if not dependence(pub.observables, weights):
+        if not dependence(pub) and not pub.form.events:
             return plan
-        plan, pairs = (
-            replace(plan, arrays=plan.arrays | {START_WEIGHTS: weights}),
-            _choose_pairs(pub),
-        )
+        plan = replace(plan, arrays=plan.arrays | {START_WEIGHTS: pub.sensitivity.start_weights})
+        pairs = _choose_pairs(pub) if dependence(pub) else []
         joined = replace(
             plan, calibrations=plan.calibrations | {PREPARATION: Share(setup_of(pairs))}
         )
@@ -127,7 +127,9 @@ class PreparationCalibration(PairCalibration):
 
     def rows(self, pub: Pub, plan: Plan, budget: Budget) -> dict[CircuitKey, int]:
         """Return more rows the more the observables depend on p. Few rows get few settings."""
-        share = _SHARE_OF_ONE_QUBIT * dependence(pub.observables, plan.arrays[START_WEIGHTS]) ** 0.5
+        share = _SHARE_OF_ONE_QUBIT * dependence(pub) ** 0.5
+        if pub.form.events:  # The errors of the events weigh more, and need the shots.
+            share *= _SHARE_BESIDE_EVENTS
         wanted, most = affordable_rows(pub, budget, share, most_preparation_share(plan))
         settings = min(count_settings(plan.calibrations[PREPARATION].setup), (most - 1) // 2)
         if settings < 1:

@@ -85,9 +85,8 @@ class Skeleton(Calibration):
         self, recalled: Samples, fresh: Samples, plan: Plan, readout: ReadoutErrors
     ) -> Readings:
         """Return each qubit's value at each factor. The method turns those into noise levels."""
-        return RowReader([SKELETON], plan, plan.observables, readout).read(
-            join_samples([recalled, fresh])
-        )
+        reader = RowReader({SKELETON: self.terms(plan.observables)}, plan, readout)
+        return reader.read(join_samples([recalled, fresh]))
 
     def check_rows(self, plan: Plan, rows: float, call: int) -> dict[CircuitKey, int]:
         """Return up to six rows of every factor, in bases that take turns from call to call."""
@@ -120,10 +119,10 @@ def _window(pub: Pub, plan: Plan) -> list[Layer]:
 
 
 def _unconditional(layer: Layer, gates: GateSet) -> list[Layer]:
-    """Return a layer, or in place of an ``if`` the layers of the gates within it."""
-    if layer.branch is None:
+    """Return a layer, or in place of a wave the layers of the gates within its branches."""
+    if not layer.is_wave:
         return [layer]
-    inside = distinct_ops([layer.branch], gates.wires)
+    inside = distinct_ops(layer.events, gates.wires)
     ops = [
         make(op.item, op.qubits, gates.wires) for op in inside if op.kind in (Kind.TWO, Kind.OPAQUE)
     ]

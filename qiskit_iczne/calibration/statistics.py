@@ -28,14 +28,17 @@ class Pooled(NamedTuple):
     deviations: np.ndarray
 
 
-def pool(measured: np.ndarray, stds: np.ndarray, typical: float) -> Pooled:
+def pool(measured: np.ndarray, stds: np.ndarray, typical: float, usual: bool = False) -> Pooled:
     """Draw noisy estimates towards their mean, and the mean towards 0, as far as the data allow.
 
     The true values are taken to scatter by τ about a mean, and the mean by m about 0. The result
     is the posterior, averaged over a grid of τ and m. With many shots each estimate stays as
     measured, and with few all get the mean. A member that was not measured has a huge `stds`.
+
+    A `usual` error is one that every device has. Its m is taken to be `typical` at least.
     """
-    spread, size = (part.reshape(-1, 1) for part in np.meshgrid(*[typical * _SIZES] * 2))
+    sizes = typical * _SIZES, typical * _SIZES[usual <= _SIZES]
+    spread, size = (part.reshape(-1, 1) for part in np.meshgrid(*sizes))
     weights = 1 / (stds**2 + spread**2)  # (grid, n)
     precision = weights.sum(axis=1, keepdims=True) + size**-2
     mean = (weights * measured).sum(axis=1, keepdims=True) / precision

@@ -13,6 +13,7 @@ from qiskit.circuit import CASE_DEFAULT, CircuitInstruction, Clbit, IfElseOp, Pa
 from qiskit.circuit.classical import expr, types
 
 from ..exceptions import CircuitError
+from .conditions import as_expression, bits_read
 
 #: The most instructions that a circuit's loops may come to when they are unrolled.
 MOST_UNROLLED = 1_000_000
@@ -51,45 +52,6 @@ def every_instruction(circuit: QuantumCircuit) -> Iterator[CircuitInstruction]:
         yield item
         for block in item.operation.blocks if item.is_control_flow() else ():
             yield from every_instruction(block)
-
-
-def as_expression(condition: Any) -> expr.Expr:
-    """Return the condition of an ``if``, or the target of a ``switch``, as an expression."""
-    if isinstance(condition, tuple):
-        return expr.lift_legacy_condition(condition)
-    return expr.lift(condition)
-
-
-def operands(node: expr.Expr) -> list[expr.Expr]:
-    """Return the expressions that an expression is directly made of."""
-    if isinstance(node, expr.Binary):
-        return [node.left, node.right]
-    if isinstance(node, expr.Index):
-        return [node.target, node.index]
-    return [node.operand] if isinstance(node, expr.Unary | expr.Cast) else []
-
-
-def single_bit(node: expr.Expr) -> Clbit | None:
-    """Return the bit that an expression is, by itself or at a fixed index of its register."""
-    if isinstance(node, expr.Index):
-        if isinstance(node.target, expr.Var) and isinstance(node.index, expr.Value):
-            return node.target.var[node.index.value]
-        return None
-    return node.var if isinstance(node, expr.Var) and isinstance(node.var, Clbit) else None
-
-
-def bits_read(node: expr.Expr) -> set[Clbit]:
-    """Return the measured bits that an expression depends on."""
-    bits, waiting = set(), [node]
-    while waiting:  # The parity of many bits is too deep for recursion.
-        node = waiting.pop()
-        if (bit := single_bit(node)) is not None:
-            bits.add(bit)
-        elif isinstance(node, expr.Var):
-            bits.update(node.var)
-        else:
-            waiting += operands(node)
-    return bits
 
 
 def bits_written(item: CircuitInstruction) -> set[Clbit]:
@@ -195,7 +157,7 @@ def _write_cases(
     cases then go into its ``else``. `earlier` are the labels of the cases that are written already.
     """
     target = item.operation.target
-    read = bits_read(as_expression(target))
+    read = set(bits_read(as_expression(target)))
     for number, (labels, body) in enumerate(cases):
         default, later = CASE_DEFAULT in labels, cases[number + 1 :]
         if default and not earlier:

@@ -80,8 +80,7 @@ class FlatCircuit:
         """Return the circuit with these layers, marked, in place of its own."""
         ops = [op for op in self.ops if not op.qubits] + write_layers(layers, self.gates)
         circuit = replace(self, ops=ops, phase=self.phase + phase)
-        if not self.dynamic:  # That spares the next pass from reading them again.
-            vars(circuit)["layers"] = joined_runs(layers)
+        vars(circuit)["layers"] = joined_runs(layers)  # The next pass need not read them again.
         return circuit
 
     def changed(self, **settings: Any) -> FlatCircuit:
@@ -139,10 +138,13 @@ def without_readout(circuit: FlatCircuit) -> tuple[FlatCircuit, list[Op]]:
 def write_dag(
     circuit: FlatCircuit, like: DAGCircuit, properties: PropertySet, readout: Sequence[Op] = ()
 ) -> DAGCircuit:
-    """Return a flat circuit, followed by `readout`, on the wires and registers of `like`."""
+    """Return a flat circuit, followed by `readout`, on the wires of `like` and any new ones."""
     if circuit.padding is not NOT_SOUGHT or any(circuit.spare_slots):
         properties[_HANDED_ON] = {"padding": circuit.padding, "spare_slots": circuit.spare_slots}
     written = dag_to_circuit(like.copy_empty_like())
+    for register in circuit.gates.registers:
+        if register.name not in like.cregs:
+            written.add_register(register)
     append = written._append  # Qiskit's documented path for instructions known to be valid.
     for op in chain(circuit.ops, readout):
         append(op.item)

@@ -2,7 +2,8 @@
 
 A layer has *steps*: gates on separate qubits that run at the same time. Repeating a whole layer
 repeats all the noise of that time: the noise of its gates, of their pulses, and of the qubits that
-wait for them. Delays are steps too, and so are pulses that the user keeps apart with barriers.
+wait for them. Delays are steps too, and so are pulses that the user keeps apart with barriers. A
+dynamic circuit also has *waves*, whose steps are measurements, resets and branches.
 
 `write_layers` puts labelled barriers around each layer. That is how one pass tells the next where
 the layers are, and `read_layers` finds them again.
@@ -24,9 +25,10 @@ from .operations import (
     LAYER_START,
     Kind,
     Op,
-    foldable,
+    can_repeat,
     is_event,
     is_layer_mark,
+    is_pauli,
     is_segment_mark,
     wires_of,
 )
@@ -44,7 +46,7 @@ class Wait:
     ops: list[Op] = field(default_factory=list)
 
 
-#: What is folded: a gate that no slot can absorb, a wait, or an ``if`` that holds such gates.
+#: What is folded: a gate that no slot can absorb, a wait, a measurement, a reset or an ``if``.
 Step = Op | Wait
 
 
@@ -55,23 +57,28 @@ def step_seconds(step: Step, durations: Durations) -> float:
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Layer:
-    """Runs of one-qubit gates, followed by steps or by events or by nothing.
+    """Runs of one-qubit gates, followed by steps or by nothing.
 
     Attributes:
         runs: The one-qubit gates, in time order on each qubit, and any marks of segments.
-        steps: Only gates, only waits, or one ``if``.
-        events: Measurements, resets, and branches with nothing to fold, in time order.
+        steps: Only gates, or only waits, or events that may be followed by waits.
+        marked: Whether barriers enclose the steps. They leave out a wave that is neither repeated
+            nor decoupled, so that no qubit waits for it longer than it must.
     """
 
     runs: Sequence[Op]
     steps: Sequence[Step] = ()
-    events: Sequence[Op] = ()
+    marked: bool = True
 
     @property
-    def branch(self) -> Op | None:
-        """The ``if`` that is the layer's step, or None if its steps are of another sort."""
-        step = self.steps[0] if self.steps else None
-        return step if isinstance(step, Op) and step.kind is Kind.BRANCH else None
+    def is_wave(self) -> bool:
+        """Whether the layer has measurements, resets or branches."""
+        return bool(self.steps) and isinstance(self.steps[0], Op) and is_event(self.steps[0])
+
+    @property
+    def events(self) -> list[Op]:
+        """The layer's measurements, resets and branches."""
+        return [step for step in self.steps if isinstance(step, Op)] if self.is_wave else []
 
 
 def count_steps(layers: Iterable[Layer]) -> int:
@@ -101,21 +108,23 @@ def read_layers(ops: Sequence[Op], gates: GateSet, *, by_duration: bool = False)
         return _marked_layers(ops, gates)
     if not any(map(is_event, distinct)):
         return _gate_layers(ops, gates, gates.spans if by_duration else {})
-    return [
+    return joined_runs(
         layer
         for place, stage in reversed(list(enumerate(_stages(ops))))
-        for layer in (_event_layers if place % 2 else _gate_layers)(stage, gates)
-    ]
+        for layer in (_waves(stage) if place % 2 else _gate_layers(stage, gates))
+    )
 
 
 def write_layers(layers: Sequence[Layer], gates: GateSet) -> list[Op]:
     """Return the layers as ops, with labelled barriers on all their qubits around the steps."""
-    parts = {part for layer in layers for part in (*layer.runs, *layer.steps, *layer.events)}
+    parts = {part for layer in layers for part in (*layer.runs, *layer.steps)}
     qubits = tuple(sorted({qubit for part in parts for qubit in part.qubits}))
     ops: list[Op] = []
     for layer in layers:
-        ops += [*layer.runs, *layer.events]
-        if layer.steps:
+        ops += layer.runs
+        if not layer.marked:
+            ops += layer.events
+        elif layer.steps:
             ops.append(gates.barrier(qubits, LAYER_START))
             for step in layer.steps:
                 if isinstance(step, Op):
@@ -149,24 +158,23 @@ def _steps_between_marks(ops: Sequence[Op]) -> Sequence[Step] | None:
     qubits = [qubit for op in ops for qubit in op.qubits]
     if kinds <= {Kind.TWO, Kind.OPAQUE}:
         return ops if len(set(qubits)) == len(qubits) else None
-    waits = {qubit: Wait((qubit,)) for qubit in qubits}
+    events, ops = list(filter(is_event, ops)), [op for op in ops if not is_event(op)]
+    waits = {qubit: Wait((qubit,)) for op in ops for qubit in op.qubits}
+    if len(list(_waves(events))) > 1 or any(q in waits for op in events for q in op.qubits):
+        return None
     for op in ops:
-        if len(op.qubits) != 1 or not (op.kind is Kind.FENCE or _is_pauli(op)):
+        if len(op.qubits) != 1 or not (op.kind is Kind.FENCE or is_pauli(op)):
             return None
         if op.item.label != EMPTY_WAIT:
             waits[op.qubits[0]].ops.append(op)
-    return list(waits.values())
+    return [*events, *waits.values()]
 
 
 def _layers_between_marks(ops: Sequence[Op], gates: GateSet) -> list[Layer]:
-    """Return the layers of the ops outside the marks, which are mostly runs and events."""
-    if any(op.kind in (Kind.TWO, Kind.OPAQUE) for op in ops):
-        return read_layers(ops, gates)
-    layers: list[Layer] = []
-    for are_runs, group in groupby(ops, key=_belongs_to_runs):
-        stretch = list(group)
-        layers += [Layer(stretch)] if are_runs else _event_layers(stretch, gates)
-    return layers if _belongs_to_runs(ops[-1]) else [*layers, Layer([])]
+    """Return the layers of the ops outside the marks, which are mostly only runs."""
+    if all(map(_belongs_to_runs, ops)):
+        return [Layer(ops)]
+    return [replace(layer, marked=not layer.is_wave) for layer in read_layers(ops, gates)]
 
 
 def _belongs_to_runs(op: Op) -> bool:
@@ -178,18 +186,12 @@ def joined_runs(layers: Iterable[Layer]) -> list[Layer]:
     joined: list[Layer] = []
     waiting: list[Op] = []
     for layer in layers:
-        if layer.steps or layer.events:
+        if layer.steps:
             joined.append(replace(layer, runs=[*waiting, *layer.runs]) if waiting else layer)
             waiting = []
         else:
             waiting += layer.runs
     return [*joined, Layer(waiting)]
-
-
-def _is_pauli(op: Op) -> bool:
-    if op.name in ("rx", "ry", "rz") and not op.item.is_parameterized():
-        return abs(math.remainder(op.item.params[0], math.pi)) < 1e-12
-    return op.name in ("id", "x", "y", "z")
 
 
 class _Reader:
@@ -228,7 +230,7 @@ class _Reader:
         """End a qubit's run with a wait. Paulis join the latest wait, to keep decoupling whole."""
         run = self.runs.pop(qubit, [])
         self._fenced.discard(qubit)
-        if qubit not in self._waits or not all(map(_is_pauli, run)):
+        if qubit not in self._waits or not all(map(is_pauli, run)):
             self._waits[qubit] = Wait((qubit,))
             self.found.append((self._waits[qubit], run))
         elif run:
@@ -279,12 +281,25 @@ def _stages(ops: Sequence[Op]) -> list[list[Op]]:
     return [stages[place][::-1] for place in range(max(stages) + 1)]
 
 
-def _event_layers(events: Sequence[Op], gates: GateSet) -> Iterator[Layer]:
-    """Yield the layers of a stage of events. An ``if`` with gates to fold is a step."""
-    folded = {events[position] for position in foldable(events, gates.wires)}
-    for are_steps, stretch in groupby(events, key=folded.__contains__):
-        ops = list(stretch)
-        yield from [Layer([], [op]) for op in ops] if are_steps else [Layer([], (), ops)]
+def _waves(stage: Sequence[Op]) -> Iterator[Layer]:
+    """Return the events of a stage in waves, each event as early as it can be.
+
+    Branches that read the same bit can share a wave. Events that cannot be repeated do not share
+    one with events that can.
+    """
+    free: dict[int, int] = defaultdict(int)  # The first wave that may use a qubit or read a bit.
+    unread: dict[int, int] = defaultdict(int)  # The first wave that may write a bit.
+    waves: dict[tuple[int, bool], list[Op]] = defaultdict(list)
+    for op in stage:
+        repeats = is_event(op) and can_repeat(op)
+        writes = () if op.kind is Kind.BRANCH and repeats else op.clbits
+        place = max([*(free[wire] for wire in wires_of(op)), *(unread[bit] for bit in writes)])
+        if is_event(op):
+            waves[place, repeats].append(op)
+            place += 1
+        free.update(dict.fromkeys([*op.qubits, *(~bit for bit in writes)], place))
+        unread.update({bit: max(unread[bit], place) for bit in op.clbits})
+    return (Layer([], events) for _, events in sorted(waves.items()))
 
 
 def earliest_layers(ops: Sequence[Op]) -> list[Layer]:

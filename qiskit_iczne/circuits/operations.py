@@ -4,6 +4,7 @@ Equal instructions of a circuit become one object. An inverse or a twirl is then
 for each distinct gate, and a folded circuit costs one pointer for each gate.
 """
 
+import math
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -182,6 +183,22 @@ def read_branches(op: Op, wires: Sequence[Qubit]) -> Iterator[Branch]:
         yield Branch(block, read(block, inner, op.qubits), inner)
 
 
+def branch_ops(op: Op, wires: Sequence[Qubit]) -> list[list[Op]]:
+    """Return the ops of each block of an ``if``, on the wires of the circuit around it."""
+    return [read(block, wires, op.qubits) for block in op.item.operation.blocks]
+
+
+def with_blocks(op: Op, blocks: Iterable[Iterable[CircuitInstruction]]) -> CircuitInstruction:
+    """Return an ``if`` with other ops in its blocks, which are given as `branch_ops` has them."""
+    written = []
+    for given, items in zip(op.item.operation.blocks, blocks, strict=True):
+        block = QuantumCircuit(list(op.item.qubits), list(given.clbits), *given.cregs)
+        for item in items:
+            block._append(item)
+        written.append(block)
+    return op.item.replace(operation=op.item.operation.replace_blocks(written))
+
+
 def distinct_ops(ops: Iterable[Op], wires: Sequence[Qubit]) -> list[Op]:
     """Return each op once, and after each ``if`` the ops within it."""
     found = []
@@ -201,6 +218,29 @@ def is_event(op: Op) -> bool:
     """Tell whether an op is a measurement, a reset or an ``if``: what makes a circuit dynamic."""
     reads = op.name.partition("_")[0] in ("measure", "reset") and len(op.qubits) == 1
     return op.kind is Kind.BRANCH or (op.kind is Kind.IRREVERSIBLE and reads)
+
+
+def is_reset(op: Op) -> bool:
+    """Tell whether an op is a reset, which writes no bit."""
+    return op.kind is Kind.IRREVERSIBLE and op.name.partition("_")[0] == "reset"
+
+
+def can_repeat(event: Op) -> bool:
+    """Tell whether copies of an event can do what the event does alone. See events.py.
+
+    They cannot for a measurement that also resets, or for an ``if`` that holds other events.
+    """
+    if event.kind is not Kind.BRANCH:
+        return not (event.clbits and "reset" in event.name)
+    inside = (item for block in event.item.operation.blocks for item in block.data)
+    return not any(_kind(item) in (Kind.BRANCH, Kind.IRREVERSIBLE) for item in inside)
+
+
+def is_pauli(op: Op) -> bool:
+    """Tell whether an op is a one-qubit Pauli gate, up to a phase."""
+    if op.name in ("rx", "ry", "rz") and not op.item.is_parameterized():
+        return abs(math.remainder(op.item.params[0], math.pi)) < 1e-12
+    return op.name in ("id", "x", "y", "z")
 
 
 def is_layer_mark(op: Op) -> bool:

@@ -6,8 +6,7 @@ A *path* is a Pauli that is carried back through the circuit. Where a gate turns
 Paulis, one of them is drawn by its squared amplitude. Every error that touches the path adds to
 its decay. Paths are arrays of shape (qubits, paths), with the Paulis numbered as in `PAULIS`.
 
-The prediction of rates only guides choices, such as the noise factors. The exception is the effect
-of mid-circuit measurements and resets, which folding does not repeat, and which goes into the bar.
+The prediction of rates only guides choices, such as the noise factors.
 """
 
 from __future__ import annotations
@@ -18,13 +17,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import evenly
-from ..data import MidCircuitErrors
 from ..observables import axes_of
+from .events import waiting_qubits, with_waits
+from .feed_forward import EventPaths
 from .gate_set import FEED_FORWARD, GateSet, OpenTarget
 from .layers import Layer, Step, Wait
 from .one_qubit import PAULI_PAIRS, PAULIS
-from .operations import Kind, Op, distinct_ops, generic_matrix, is_event, read_branches, wires_of
+from .operations import Kind, Op, branch_ops, distinct_ops, generic_matrix, is_event
 from .parameters import Bindings, Products
 
 #: The error of a two-qubit gate, the error of a pulse, and T1 and T2 in seconds, where the target
@@ -32,6 +31,8 @@ from .parameters import Bindings, Products
 TYPICAL_ERROR = 0.006
 TYPICAL_PULSE_ERROR = 0.0003
 TYPICAL_COHERENCE = 1e-4
+#: The seconds that a wave counts for if the target reports none.
+_NOMINAL_WAVE = 1e-6
 _FOLDED = (Kind.TWO, Kind.OPAQUE, Kind.BRANCH)
 
 
@@ -75,7 +76,7 @@ class ReportedNoise:
 
     def _gate(self, op: Op) -> tuple[float, float]:
         if op.kind is Kind.BRANCH:  # Each branch is taken to run half of the time.
-            inside = (inner for branch in read_branches(op, self.wires) for inner in branch.ops)
+            inside = (inner for block in branch_ops(op, self.wires) for inner in block)
             return (sum(self._gate(g)[0] for g in inside if g.kind in _FOLDED) / 2, 0.0)
         error = self.reported_error(op)
         self.reported &= error is not None
@@ -93,17 +94,34 @@ class ReportedNoise:
         error = self._error(op.name, op.qubits, np.nan)
         return None if np.isnan(error) else error
 
-    def seconds_of_events(self, events: Sequence[Op]) -> float:
-        """Return how long events take together. Without reported durations, that is no time."""
-        clock: dict[int, float] = defaultdict(float)
-        for op in events:
-            own = self._durations.reported(op.name, op.qubits) or 0.0
-            if op.kind is Kind.BRANCH:
-                own = FEED_FORWARD * bool(self._durations.reported("measure", op.qubits[:1]))
-            end = max(clock[wire] for wire in wires_of(op)) + own
-            # Branches that read the same bit do not wait for each other.
-            clock |= dict.fromkeys(op.qubits if op.kind is Kind.BRANCH else wires_of(op), end)
-        return max(clock.values(), default=0.0)
+    def seconds_of_wave(self, wave: Layer) -> float:
+        """Return how long a wave takes if its branches run in turn, or 0 if that is unknown."""
+        branches = [op for op in wave.events if op.kind is Kind.BRANCH]
+        timed = (self._durations.reported("measure", op.qubits[:1]) for op in branches)
+        readings = (self._durations.reported(op.name, op.qubits) or 0.0 for op in wave.events)
+        return max(readings) + FEED_FORWARD * sum(map(bool, timed))
+
+    def length_of_wave(self, wave: Layer) -> float:
+        """Return `seconds_of_wave`, or a nominal time, so that an untimed wave counts too."""
+        return self.seconds_of_wave(wave) or _NOMINAL_WAVE
+
+    def of_waiting(self, wave: Layer, paulis: np.ndarray) -> np.ndarray:
+        """Return what each path loses on the qubits that wait during a wave, shape (paths,)."""
+        qubits = waiting_qubits(wave)
+        rates = self.seconds_of_wave(wave) * self.idling + np.outer(self.slots, [0, 1, 1, 1])
+        return np.take_along_axis(rates[qubits], paulis[qubits], 1).sum(axis=0)
+
+    def of_branches(self, wave: Layer, paulis: np.ndarray) -> np.ndarray:
+        """Return what each path loses to the gates within a wave's branches, shape (paths,)."""
+        losses = np.zeros(paulis.shape[1])
+        for op in (op for op in wave.events if op.kind is Kind.BRANCH):
+            losses += self.of(op)[0] * paulis[list(op.qubits)].any(axis=0)
+        return losses
+
+    def of_reading(self, op: Op) -> float:
+        """Return the chance that a measurement or reset is wrong. Else that of plain readout."""
+        error = self.reported_error(op)
+        return float(self.readout[op.qubits[0]]) if error is None else error
 
 
 def unreported_events(ops: Sequence[Op], gates: GateSet) -> set[str]:
@@ -117,11 +135,6 @@ def unreported_events(ops: Sequence[Op], gates: GateSet) -> set[str]:
 
 #: From the axes of a term (Z 1, X 2, Y 3) to the numbers of `PAULIS`.
 _PAULI_OF_AXIS = np.array([0, 2, 1, 3])
-_Z = 2
-#: The number of paths from each term over which the effect of events is averaged.
-_EVENT_PATHS = 32
-#: The number of parameter sets in which that effect is predicted. The worst of them counts.
-_EVENT_SETS = 5
 #: A path never takes a turn whose chance is below this, which may be a rounding error.
 _UNLIKELY = 1e-6
 
@@ -133,16 +146,19 @@ class Paths:
     Attributes:
         decays: Shape (layers, paths): what each layer adds to the exponent, last layer first.
         clifford: Whether no gate could turn a Pauli into a sum.
+        one_path: Whether at most one path of each Pauli has a value. It is known only for a
+            dynamic circuit.
         late_start: How many layers the paths spend on qubits that have not yet had a step, divided
             by the number of steps that they meet.
-        events: The effect of measurements, resets and branches on the paths.
+        events: What the paths took from measurements and resets.
         start: Shape (qubits, paths): the Paulis at the start of the circuit.
     """
 
     decays: np.ndarray
     clifford: bool
+    one_path: bool
     late_start: float
-    events: EventLosses
+    events: EventPaths
     start: np.ndarray
 
 
@@ -170,7 +186,8 @@ class _Chances:
     """
 
     def __init__(self, chances: np.ndarray) -> None:
-        self.certain = bool(np.abs(chances - chances.round()).max(initial=0) <= 1e-9)
+        #: For each gate, whether it is a Clifford gate.
+        self.certain = np.abs(chances - chances.round()).max(axis=(1, 2), initial=0) <= 1e-9
         self._size = size = chances.shape[-1]
         edges = np.cumsum(chances.reshape(-1, size)[:, :-1], axis=1)
         self._least = (edges < _UNLIKELY).sum(axis=1, dtype=np.uint8)
@@ -203,86 +220,28 @@ class _Transitions:
             )
         matrices = Products(list(numbers)).matrices(bindings, np.array([parameter_set]))[0]
         self.of_runs = _Chances(_chances(matrices, PAULIS))
-        gates = {s.signature: s for layer in layers for s in layer.steps if isinstance(s, Op)}
+        steps = (step for layer in layers if not layer.is_wave for step in layer.steps)
+        gates = {step.signature: step for step in steps if isinstance(step, Op)}
         self.gates: dict[Hashable, int] = {signature: i for i, signature in enumerate(gates)}
         chances = np.array([_gate_chances(op) for op in gates.values()]).reshape(-1, 16, 16)
         self.of_gates = _Chances(chances)
-        self.clifford = self.of_runs.certain and self.of_gates.certain
+        self.clifford = bool(self.of_runs.certain.all() and self.of_gates.certain.all())
+        self._runs = list(numbers)
 
+    def splits_only_fresh_qubits(self, layers: Sequence[Layer]) -> bool:
+        """Tell whether all gates are Clifford gates, but for the first run of a fresh qubit.
 
-def _unchanged_paulis(branch: Sequence[Op], qubit: int) -> np.ndarray:
-    """Tell which of the four Paulis on a qubit pass a branch unchanged, and with their sign."""
-    product = np.eye(2)
-    for op in branch:
-        if qubit in op.qubits and op.kind is not Kind.FENCE:
-            if op.kind is not Kind.ONE or op.item.is_parameterized() or op.item.matrix is None:
-                return np.arange(4) == 0
-            product = op.item.matrix @ product
-    return np.isclose(product @ PAULIS, PAULIS @ product).all(axis=(1, 2))
-
-
-class EventLosses:
-    """Carries paths back through measurements, resets and branches, and adds up their effect.
-
-    Attributes:
-        readings: Shape (qubits, paths): how many readings of each qubit a path depends on.
-        others: Shape (paths,): the exponent of all other losses.
-    """
-
-    def __init__(self, noise: ReportedNoise, shape: tuple[int, ...]) -> None:
-        self.readings, self.others = np.zeros(shape), np.zeros(shape[1])
-        self._noise = noise
-        self._needs: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(shape[1], bool))
-
-    def carry_back(
-        self, events: Sequence[Op], paulis: np.ndarray, rng: np.random.Generator
-    ) -> None:
-        """Turn `paulis`, shape (qubits, paths), from those after the events into those before."""
-        seconds = np.full(len(paulis), self._noise.seconds_of_events(events))
-        seconds[[op.qubits[0] for op in events if "reset" in op.name]] = 0  # It waits in |0⟩.
-        self.others += seconds @ np.take_along_axis(self._noise.idling, paulis, 1)
-        for op in reversed(events):
-            if op.kind is Kind.BRANCH:
-                self._branch(op, paulis, rng)
-            elif op.kind is Kind.IRREVERSIBLE:
-                self._read(op, paulis)
-
-    def _read(self, op: Op, paulis: np.ndarray) -> None:
-        """Carry the paths back through a measurement, a reset, or an instruction that is both."""
-        (qubit,) = op.qubits
-        needed = self._needs.pop(op.clbits[0], False) if op.clbits else False
-        felt = (paulis[qubit] > 0) | needed
-        error = self._noise.reported_error(op)
-        if error is None or op.name == "measure":  # A reset, too, rests on a reading.
-            self.readings[qubit] += felt
-        else:
-            self.others += 2 * error * felt
-        self.others += self._noise.slots[qubit] * felt  # Folding misses the slot before it.
-        if "reset" in op.name:
-            paulis[qubit] = 0
-        paulis[qubit] ^= np.uint8(_Z) * needed
-
-    def _branch(self, op: Op, paulis: np.ndarray, rng: np.random.Generator) -> None:
-        """Carry the paths back through an ``if``, and note which of them depend on its bits."""
-        changed = np.zeros(paulis.shape[1], bool)
-        for branch in read_branches(op, self._noise.wires):
-            for qubit in op.qubits:
-                changed |= ~_unchanged_paulis(branch.ops, qubit)[paulis[qubit]]
-        inside = distinct_ops([op], self._noise.wires)
-        for inner in inside:
-            if inner.kind is Kind.IRREVERSIBLE and inner.clbits:  # It may write a bit that is used.
-                changed |= np.any([self._needs[bit] for bit in op.clbits], axis=0)
-        for inner in inside:
-            qubits = list(inner.qubits)
-            if inner.kind is Kind.IRREVERSIBLE:
-                self.readings[qubits] += changed
-            elif inner.kind is Kind.ONE:
-                self.others += self._noise.slots[qubits] / 4 * (paulis[qubits[0]] > 0)
-            elif inner.kind in (Kind.TWO, Kind.OPAQUE):  # It spreads the path to its other qubits.
-                reached = paulis[qubits].any(axis=0) & (paulis[qubits] == 0)
-                paulis[qubits] += reached * rng.integers(4, size=reached.shape).astype(np.uint8)
-        for bit in op.clbits:
-            self._needs[bit] |= changed
+        A qubit is fresh at the start, and after a measurement or a reset. Only its Z has a value.
+        """
+        fixed = [not any(op.item.is_parameterized() for op in run) for run in self._runs]
+        clifford, used = self.of_runs.certain & np.array(fixed, bool), set[int]()
+        for layer, runs in zip(layers, self.runs, strict=True):
+            if not all(clifford[number] for qubit, number in runs.items() if qubit in used):
+                return False
+            ops = [step for step in layer.steps if isinstance(step, Op)]
+            used = used.union(runs, *(op.qubits for op in ops))
+            used -= {op.qubits[0] for op in ops if op.kind is Kind.IRREVERSIBLE}
+        return bool(self.of_gates.certain.all())
 
 
 def trace_paths(
@@ -297,6 +256,8 @@ def trace_paths(
 
     `watch` is called with each layer, and with the paths as they are just after that layer.
     """
+    dynamic = any(layer.is_wave for layer in layers)
+    layers = with_waits(layers) if dynamic else layers
     transitions = _Transitions(layers, bindings, parameter_set)
     rng = np.random.default_rng(0)
     paulis, decays = paulis.astype(np.uint8), np.zeros((len(layers), paulis.shape[1]))
@@ -304,15 +265,14 @@ def trace_paths(
     np.add.at(steps_left, [q for layer in layers for step in layer.steps for q in step.qubits], 1)
     waited = 0
     met = 0
-    events = EventLosses(noise, paulis.shape)
+    events = EventPaths(noise.wires, paulis.shape[1])
     for decay, layer, runs in zip(decays, layers[::-1], transitions.runs[::-1], strict=True):
         if watch is not None:
             watch(layer, paulis)
-        if layer.branch is not None:
-            decay += noise.of(layer.branch)[0] * paulis[list(layer.branch.qubits)].any(axis=0)
-            events.carry_back([layer.branch], paulis, rng)
-        elif layer.events:
-            events.carry_back(layer.events, paulis, rng)
+        if layer.is_wave:
+            decay += noise.of_waiting(layer, paulis) + noise.of_branches(layer, paulis)
+            for reading in events.carry_back(layer.events, paulis, rng):
+                decay += 2 * noise.of_reading(reading.op) * reading.needed
         elif layer.steps:
             rates, seconds = np.array([noise.of(step) for step in layer.steps]).T
             low, high = np.array([(step.qubits[0], step.qubits[-1]) for step in layer.steps]).T
@@ -330,7 +290,8 @@ def trace_paths(
             qubits = list(runs)
             numbers = np.array(list(runs.values()))
             paulis[qubits] = transitions.of_runs.draw(numbers, paulis[qubits], rng)
-    return Paths(decays, transitions.clifford, waited / max(met, 1), events, paulis)
+    one_path = dynamic and events.exact and transitions.splits_only_fresh_qubits(layers)
+    return Paths(decays, transitions.clifford, one_path, waited / max(met, 1), events, paulis)
 
 
 def start_paths(
@@ -340,26 +301,3 @@ def start_paths(
     paulis = np.zeros((len(noise.slots), len(terms) * copies), int)
     paulis[list(qubits)] = np.repeat(_PAULI_OF_AXIS[axes_of(terms)], copies, axis=0).T
     return paulis
-
-
-def predict_mid_circuit_errors(
-    layers: Sequence[Layer],
-    terms: np.ndarray,
-    qubits: Sequence[int],
-    noise: ReportedNoise,
-    bindings: Bindings,
-) -> MidCircuitErrors:
-    """Return the effect of a dynamic circuit's events on each term."""
-    paulis = start_paths(terms, qubits, noise, _EVENT_PATHS)
-    sets = evenly(len(bindings.values), _EVENT_SETS).tolist()
-    found = [trace_paths(layers, paulis, noise, bindings, number).events for number in sets]
-
-    def worst(by_set: list[np.ndarray]) -> np.ndarray:
-        by_path = np.array(by_set).reshape(len(sets), -1, len(terms), _EVENT_PATHS)
-        return by_path.mean(axis=-1).max(axis=0).T
-
-    return MidCircuitErrors(
-        readings=worst([events.readings[list(qubits)] for events in found]),
-        others=worst([events.others for events in found])[:, 0],
-        reported=noise.readout[list(qubits)],
-    )

@@ -112,7 +112,8 @@ class Sensitivity:
     Attributes:
         start_weights: Shape (terms, qubits): the share of a term that changes its sign if a qubit
             starts in |1⟩. For a Pauli in a Clifford circuit it is 0 or 1, and exact.
-        clifford: Whether the circuit is a Clifford circuit, without parameters.
+        clifford: Whether the circuit is a Clifford circuit, without parameters. Its branches may
+            apply Paulis, by a parity of bits.
         angles: Shape (terms, rotations): how far the paths turn, for each radian by which all
             gates of one of `list_rotations` are off.
         broken: Shape (terms,): the share of the paths that meet a broken gate.
@@ -195,7 +196,7 @@ def predict_sensitivity(
     initial = [paths.start[list(qubits)] for paths in traced]
     z, identity = (by_term([start == pauli for start in initial]) for pauli in (_Z, 0))
     weights = np.divide(z, z + identity, out=np.full(z.shape, 0.5), where=z + identity > 0)
-    clifford = traced[0].clifford and not bindings.values.size and not circuit.dynamic
+    clifford = traced[0].clifford and not bindings.values.size and traced[0].events.exact
     # A Pauli that begins as X or Y on some qubit is 0, however the qubits start.
     zero = clifford & (z + identity == 0).any(axis=1) & ~is_projector(terms).any(axis=1)
     return Sensitivity(

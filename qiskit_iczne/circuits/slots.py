@@ -1,7 +1,8 @@
 """Where the slots and sites of a twirl go. twirling.py says what those are."""
 
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from operator import attrgetter
 
 import numpy as np
@@ -9,15 +10,27 @@ import numpy as np
 from .flat import FlatCircuit
 from .gate_set import VIRTUAL, GateSet
 from .layers import Layer, Step, Wait, earliest_layers, step_ops, step_seconds, stepped_qubits
-from .operations import BOUNDARY, Kind, Op, is_segment_mark, qubits_in_use
+from .operations import (
+    BOUNDARY,
+    Kind,
+    Op,
+    branch_ops,
+    is_pauli,
+    is_reset,
+    is_segment_mark,
+    qubits_in_use,
+)
 from .padding import Padding
 from .twirling import (
     IDLE,
     NO_SITE,
     PHASES,
+    RESET,
     UNTWIRLED,
+    Part,
     Sites,
     Slot,
+    TwirledBranch,
     TwirledCircuit,
     TwirlSet,
     twirl_set,
@@ -42,13 +55,14 @@ class _SlotPlanner:
 
     def __init__(self, *, carries: bool = False, uniform: bool = False) -> None:
         self._carries, self._uniform = carries, uniform
-        self.steps: list[Op | Slot] = []
+        self.steps: list[Part] = []
         self.pending: dict[int, int] = {}  # The site whose second Pauli has no slot yet.
         self.growing: dict[int, Slot] = {}  # The slot that the next one-qubit gate joins.
         self.latest: dict[int, Slot] = {}  # The slot that the next site's first Pauli joins.
         self.waited: set[int] = set()  # Qubits with a delay since their latest slot.
         self.resting: set[int] = set()  # Qubits that are marked as being in |0⟩.
         self.enclosing: dict[int, int] = {}  # The site that spans a qubit's whole circuit.
+        self.resets: list[int] = []  # The sites of resets.
         self._sets: dict[TwirlSet, int] = {}
         self._sites_of: dict[tuple[TwirlSet, int], tuple[list[int], list[bool]]] = {}
         self._draw, self._row = [0], [0]  # For each site, as in `Sites`.
@@ -63,8 +77,8 @@ class _SlotPlanner:
         self.waited.discard(qubit)
         return slot
 
-    def add(self, op: Op) -> None:
-        """Add an op that is not twirled."""
+    def add(self, op: Op, part: Part | None = None) -> None:
+        """Add an op that is not twirled. For an ``if``, `part` is added in its place."""
         if op.kind is Kind.ONE:
             qubit = op.qubits[0]
             if (slot := self.growing.get(qubit)) is None:
@@ -79,7 +93,7 @@ class _SlotPlanner:
                 if qubit in self.pending:
                     self._new_slot(qubit)
                 self.latest.pop(qubit, None)
-        self.steps.append(op)
+        self.steps.append(part or op)
 
     def _new_draw(self, count: int, twirls: TwirlSet) -> int:
         """Add the `count` sites of one gate, which share a draw, and return the first of them."""
@@ -136,7 +150,23 @@ class _SlotPlanner:
         self.growing[qubit] = self._new_slot(qubit)
         self.growing[qubit].first = True
 
-    def finish(self, final: Collection[int]) -> tuple[list[Op | Slot], Sites]:
+    @contextmanager
+    def block(self, around: Mapping[int, int]) -> Iterator[list[Part]]:
+        """Collect the steps of one block of an ``if``, and leave those outside it as they are.
+
+        `around` has the site that encloses the ``if`` on some qubits. On those the block first
+        undoes the site's Pauli, and in the end applies it again.
+        """
+        outside = self.steps, self.pending, self.growing, self.latest, self.waited
+        self.steps, self.pending, self.growing, self.latest = [], dict(around), {}, {}
+        self.waited = set()
+        yield self.steps
+        for qubit in sorted({*self.pending, *around}):
+            slot = self.latest.get(qubit) or self._new_slot(qubit)
+            slot.leave = around.get(qubit, NO_SITE)
+        self.steps, self.pending, self.growing, self.latest, self.waited = outside
+
+    def finish(self, final: Collection[int]) -> tuple[list[Part], Sites]:
         """Return the steps and the sites. Each qubit of `final` ends in a slot."""
         for qubit in sorted({*self.pending, *final}):
             if qubit in final and qubit in self.waited:
@@ -158,6 +188,7 @@ class _SlotPlanner:
             [(pairs[:, 0], bit, pairs[:, 1]) for bit, pairs in carries],
             # The n-th error of a chain raises the square of their sum by 2n - 1.
             1 + 2 * sum(self._depths) / len(self._depths),
+            self.resets,
         )
 
 
@@ -168,7 +199,8 @@ def place_slots(
     final: Collection[int] = (),
     lean: bool = False,
     uniform: bool = False,
-) -> tuple[list[Op | Slot], Sites]:
+    branches: bool = True,
+) -> tuple[list[Part], Sites]:
     """Return a circuit with a slot on either side of each step, and its sites.
 
     If the circuit's layers are marked, all qubits keep in step between the barriers of each layer,
@@ -181,16 +213,18 @@ def place_slots(
         final: The qubits that are to end in a slot, which turns their measurement basis.
         lean: Carry the X part of the Paulis through slots without pulses.
         uniform: Make every slot full, or with `lean` those at the boundaries of segments.
+        branches: Twirl the gates within each ``if`` too.
     """
     gates, padding, in_step = circuit.gates, circuit.padding, bool(circuit.marked_qubits)
     used = {*qubits_in_use(circuit.ops), *circuit.marked_qubits, *final}
     layers = circuit.layers if in_step else earliest_layers(circuit.ops)
-    carries = lean and gates.lean_basis.z is not None and "x" in gates.names
-    planner = _SlotPlanner(carries=carries, uniform=uniform and not lean)
+    planner = _SlotPlanner(carries=lean and _has_bare_slots(gates), uniform=uniform and not lean)
     known = gates.twirl_sets
     planner.steps += [op for op in circuit.ops if not op.qubits] if in_step else []
-    for qubit in final if circuit.from_eigenstates else ():
-        planner.open(qubit)
+    if circuit.from_eigenstates:
+        reset = {op.qubits[0] for op in set(circuit.ops) if is_reset(op)}
+        for qubit in sorted(set(final) - reset):
+            planner.open(qubit)
     marks = {op: op.item.label for op in set(circuit.ops) if is_segment_mark(op)}
     boundaries = {op for op, label in marks.items() if label == BOUNDARY}
     in_segments = set(stepped_qubits(layers) if boundaries else ())
@@ -202,13 +236,19 @@ def place_slots(
         # An inverted segment may end a qubit's gates early. They stay out of the boundary's slot.
         for qubit in sorted(in_segments & planner.latest.keys()) if at_boundary else ():
             planner.twirl((qubit,), IDLE)
-        for op in (*layer.runs, *layer.events):
-            if op not in marks:
+        for op in (*layer.runs, *(() if layer.marked else layer.events)):
+            if op.kind is Kind.BRANCH and branches:
+                planner.add(op, _twirl_branch(op, {}, planner, gates))
+            elif op not in marks:
                 planner.add(op)
             elif op not in boundaries:
                 planner.rest(op.qubits[0])
-        if layer.branch is not None:
-            planner.add(layer.branch)
+        if not layer.marked:
+            continue
+        if fences is not None and layer.is_wave:
+            parts = _twirl_wave(layer, planner, gates)
+            opening, closing = fences[number]
+            planner.steps += [opening, *parts, *_idling(layer, padding, gates), closing]
         elif layer.steps:
             busy = {qubit for step in layer.steps if isinstance(step, Op) for qubit in step.qubits}
             idle = set(gates.idle_neighbors(busy, used) if neighbors else ())
@@ -228,6 +268,53 @@ def place_slots(
             )
             planner.steps += [own[0], *step_ops(layer), *_idling(layer, padding, gates), own[1]]
     return planner.finish(final)
+
+
+def _has_bare_slots(gates: GateSet) -> bool:
+    """Tell whether a slot can be written with no pulse, and with x as its only pulse."""
+    return gates.lean_basis.z is not None and "x" in gates.names
+
+
+def _twirl_wave(wave: Layer, planner: _SlotPlanner, gates: GateSet) -> list[Part]:
+    """Twirl a wave's steps, and return their ops. The qubits of an ``if`` wait for it too."""
+    for step in wave.steps:
+        for qubit in step.qubits:
+            if isinstance(step, Wait) or step.kind is Kind.BRANCH:
+                planner.twirl((qubit,), IDLE, step.qubits)
+            elif is_reset(step):
+                planner.twirl((qubit,), RESET)
+                planner.resets.append(planner.pending[qubit])
+            else:
+                planner.twirl((qubit,), PHASES)
+    return [
+        _twirl_branch(op, {q: planner.pending[q] for q in op.qubits}, planner, gates)
+        if op.kind is Kind.BRANCH
+        else op
+        for op in step_ops(wave)
+    ]
+
+
+def _twirl_branch(
+    op: Op, sites: Mapping[int, int], planner: _SlotPlanner, gates: GateSet
+) -> TwirledBranch:
+    """Twirl the gates within an ``if``. `sites` has the site that encloses each qubit, if any."""
+    blocks = []
+    for ops in map(gates.for_slots, branch_ops(op, gates.wires)):
+        # The Pauli of a site passes through other Paulis, so those need no slot.
+        blocked = {q for g in ops if g.kind is not Kind.FENCE and not is_pauli(g) for q in g.qubits}
+        with planner.block({q: site for q, site in sites.items() if q in blocked}) as parts:
+            for layer in earliest_layers(ops):
+                for inner in layer.runs:
+                    nested = inner.kind is Kind.BRANCH
+                    planner.add(inner, _twirl_branch(inner, {}, planner, gates) if nested else None)
+                if layer.steps:
+                    _twirl_layer(layer, set(), set(), planner, gates.twirl_sets)
+                    fence = gates.barrier(tuple(stepped_qubits([layer])))
+                    parts += [fence, *step_ops(layer), fence]
+        for slot in (part for part in parts if isinstance(part, Slot) and part.enter == part.leave):
+            slot.carried = _has_bare_slots(gates) and only_flips(slot.gates)
+        blocks.append(parts)
+    return TwirledBranch(op, blocks)
 
 
 def _fences(
@@ -303,7 +390,7 @@ def _idling(layer: Layer, padding: Padding, gates: GateSet) -> list[Op]:
     """Return delays for the qubits that a scheduler had padded, and that sit a layer out."""
     if not padding.qubits:
         return []
-    idle = set(padding.qubits).difference(*(step.qubits for step in layer.steps))
+    idle = set(padding.qubits).difference(*(op.qubits for op in step_ops(layer)))
     return gates.delays(sorted(idle), max(step_seconds(s, gates.durations) for s in layer.steps))
 
 

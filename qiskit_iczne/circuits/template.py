@@ -18,7 +18,7 @@ from .operations import Op
 from .parameters import Bindings, Products
 from .slots import only_flips
 from .template_circuit import SlotGroups, TemplateCircuit, structure
-from .twirling import Sites, Slot, TwirledCircuit
+from .twirling import Sites, Slot, TwirledCircuit, all_parts
 
 #: What a final slot can end in: nothing, the turn to Z from the axis 1 (Z), 2 (X) or 3 (Y), or a
 #: flip of the qubit. A first slot begins with the inverse of the ending.
@@ -88,8 +88,7 @@ def _shape(slot: Slot, theta: float | None) -> str:
 class _Group:
     """Slots that are filled with the same sequence. Their values lie side by side in a row.
 
-    `openers` maps the earliest slot with pulses of each measured qubit to that qubit's bit. A row
-    that starts the qubit in |1⟩ flips it there.
+    `openers` is as `_openers` returns it.
 
     Attributes:
         used: The numbers of the distinct runs of gates in its slots.
@@ -125,6 +124,17 @@ class _Group:
         )
 
 
+def _openers(slots: Sequence[Slot], twirled: TwirledCircuit) -> dict[Slot, int]:
+    """Return the slots in which a row can flip a qubit, each with its column of `flipped`.
+
+    They are the earliest slot with pulses of each measured qubit, and the slot after each reset.
+    """
+    pulsed = {slot.qubit: slot for slot in reversed(slots) if not slot.carried}
+    openers = {pulsed[q]: bit for bit, q in enumerate(twirled.measured) if q in pulsed}
+    columns = {site: i for i, site in enumerate(twirled.sites.resets, len(twirled.measured))}
+    return openers | {slot: columns[slot.enter] for slot in slots if slot.enter in columns}
+
+
 def _table_of_twirls(group: _Group, euler: np.ndarray) -> np.ndarray:
     """Return the free angles of a group's runs under each twirl, shape (16 · runs, angles)."""
     twirled = twirled_angles(euler[group.used, None], np.arange(16))
@@ -153,7 +163,9 @@ class Template:
         like: QuantumCircuit | None = None,
     ) -> None:
         self.sites, steps = twirled.sites, twirled.steps
-        slots = [s for s in steps if isinstance(s, Slot) and (s.enter or s.leave or s.final)]
+        slots = [
+            s for s in all_parts(steps) if isinstance(s, Slot) and (s.enter or s.leave or s.final)
+        ]
         members = self._sort_slots(slots, twirled)
         key = structure(twirled, members)
         self.built = known.get(key) or known.setdefault(
@@ -173,8 +185,8 @@ class Template:
             members.append(slot)
             their_runs.append(run)
 
-        pulsed = {slot.qubit: slot for slot in reversed(slots) if not slot.carried}
-        openers = {pulsed[q]: bit for bit, q in enumerate(twirled.measured) if q in pulsed}
+        openers = _openers(slots, twirled)
+        self._flips = len(twirled.measured) + len(twirled.sites.resets)
         ends = found[_END, "general"]
         groups = {
             key: _Group(getattr(twirled.basis, key[1]), *found[key], openers)
@@ -218,8 +230,11 @@ class Template:
             sets: Shape (rows,): each row's parameter set.
             endings: Shape (rows, qubits): an index into `ENDINGS`.
             drawn: Shape (rows, draws) or wider: each row's twirl.
-            flipped: Shape (rows, qubits): where a qubit is to start in |1⟩.
+            flipped: Shape (rows, qubits): where a qubit is to start in |1⟩. Any further columns say
+                which resets are to leave their qubit in |1⟩.
         """
+        if flipped is not None:
+            flipped = np.pad(flipped, ((0, 0), (0, max(self._flips - flipped.shape[1], 0))))
         result = np.empty((len(sets), len(self.built.names)))
         by_set = np.argsort(sets, kind="stable")
         step = max(1, _BATCH // len(self.built.names))

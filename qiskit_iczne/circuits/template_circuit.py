@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from functools import cache
+from functools import cache, reduce
 from itertools import accumulate
+from operator import xor
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,15 @@ from qiskit.circuit import CircuitInstruction, ParameterExpression, ParameterVec
 
 from .euler_bases import FIXED_GATES, EulerBasis, Sequence1q, is_free
 from .gate_set import TYPICAL_PULSE, TYPICAL_READOUT, VIRTUAL, GateSet, OpenTarget
-from .operations import Op
-from .twirling import Slot, TwirledCircuit
+from .operations import Op, with_blocks
+from .twirling import Part, Slot, TwirledBranch, TwirledCircuit, all_parts
 
 #: The name of the register that a template ends by measuring into. If a dynamic circuit has a
 #: register of this name, the template's gets more underscores after its name than any other.
 REGISTER = "meas"
+#: How the names of a template's *parity registers* begin. Only the mid-circuit calibration has any.
+#: They follow the result's register and are as wide, and their parity stands in for the result.
+PARITY_REGISTER = "iczne_parity"
 #: What an instruction counts towards IBM's limit on the control instructions of each of its qubits.
 #: Any other instruction counts 5, and a ``measure_2`` counts as a ``measure``.
 _CONTROL = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "measure": 10, "reset": 17}
@@ -40,6 +44,14 @@ def result_width(circuit: QuantumCircuit) -> int:
     return len(circuit.cregs[0])
 
 
+def result_outcomes(circuit: QuantumCircuit, outcomes: list[int]) -> list[int]:
+    """Turn outcomes of all of a template's bits into numbers whose lowest bits are its result."""
+    width, count = result_width(circuit), len(circuit.cregs)
+    if not circuit.cregs[-1].name.startswith(PARITY_REGISTER):
+        return outcomes
+    return [reduce(xor, (each >> k * width for k in range(1, count))) for each in outcomes]
+
+
 def is_dynamic(circuit: QuantumCircuit) -> bool:
     """Tell whether a template's circuit measures or resets before its end."""
     return len(circuit.cregs) > 1 or any(name.startswith("reset") for name in circuit.count_ops())
@@ -47,13 +59,16 @@ def is_dynamic(circuit: QuantumCircuit) -> bool:
 
 def structure(twirled: TwirledCircuit, members: SlotGroups) -> Hashable:
     """Return a key that is equal for two twirled circuits if they have the same Qiskit circuit."""
-    steps, gates = twirled.steps, twirled.gates
-    codes: dict[Op | Slot, int] = {}
+    steps, gates = list(all_parts(twirled.steps)), twirled.gates
+    codes: dict[Part, int] = {}
     for group, (_, slots) in enumerate(members):
         codes |= {slot: ~(slot.qubit * len(members) + group) for slot in slots}
     contents: dict[Hashable, int] = {}
     for step in dict.fromkeys(steps):
-        if step not in codes:
+        if isinstance(step, TwirledBranch):
+            shape = step.op.signature, step.op.qubits, *map(len, step.blocks)
+            codes[step] = contents.setdefault(shape, len(contents))
+        elif step not in codes:
             ops = step.gates if isinstance(step, Slot) else [step]
             content = tuple((op.signature, op.qubits, op.item.clbits) for op in ops)
             codes[step] = contents.setdefault(content, len(contents))
@@ -107,7 +122,10 @@ class TemplateCircuit:
         for (sequence, slots), start in zip(members, accumulate([0, *counts]), strict=False):
             parameters = map(vector.__getitem__, range(start, len(vector)))
             writers |= dict.fromkeys(slots, _Writer(sequence, twirled, parameters))
-        plain = self._write(twirled.steps, writers)
+        written: list[Op] = []
+        # That is Qiskit's documented path for instructions which are known to be valid.
+        _write(twirled.steps, writers, self.circuit._append, written)
+        plain = Counter(written)
         # A vendor's pulse does something at any angle, and a simulator may give any gate noise.
         if self.spare and (basis.classes or isinstance(gates.target, OpenTarget)):
             self.circuit.global_phase = sum(vector)
@@ -123,25 +141,33 @@ class TemplateCircuit:
             *(f"{vector.name}[{i}]" for i in range(len(vector))),
             *(parameter.name for parameter in self.passed),
         )
-        self.control_instructions, self.windows = _busiest_qubit(plain, members, len(gates.wires))
+        branches = Counter(p.op for p in all_parts(twirled.steps) if isinstance(p, TwirledBranch))
+        self.control_instructions, self.windows = _busiest_qubit(
+            plain + branches, members, len(gates.wires)
+        )
         self.seconds = _seconds(twirled, members)
         self.fixed_angles = sum(count * len(op.item.params) for op, count in plain.items())
 
-    def _write(self, steps: Sequence[Op | Slot], writers: dict[Slot, _Writer]) -> Counter[Op]:
-        """Append the steps, and count the ops that went in as they are."""
-        plain: list[Op] = []
-        append = self.circuit._append  # Qiskit's documented path for valid instructions.
-        for step in steps:
-            if isinstance(step, Op):
-                plain.append(step)
-                append(step.item)
-            elif step in writers:
-                writers[step].write(step.qubit, append)
-            else:
-                plain += step.gates
-                for op in step.gates:
-                    append(op.item)
-        return Counter(plain)
+
+def _write(
+    parts: Iterable[Part], writers: dict[Slot, _Writer], append: Any, plain: list[Op]
+) -> None:
+    """Append the parts' instructions, and add the ops that went in as they are to `plain`."""
+    for part in parts:
+        if isinstance(part, Op):
+            plain.append(part)
+            append(part.item)
+        elif isinstance(part, TwirledBranch):
+            blocks: list[list[CircuitInstruction]] = [[] for _ in part.blocks]
+            for block, items in zip(part.blocks, blocks, strict=True):
+                _write(block, writers, items.append, plain)
+            append(with_blocks(part.op, blocks))
+        elif part in writers:
+            writers[part].write(part.qubit, append)
+        else:
+            plain += part.gates
+            for op in part.gates:
+                append(op.item)
 
 
 def _empty_circuit(
@@ -236,7 +262,8 @@ def _seconds(twirled: TwirledCircuit, members: SlotGroups) -> float:
         pulses |= dict.fromkeys(slots, sum(name not in VIRTUAL for name, _ in sequence))
     clock = [0.0] * len(twirled.gates.wires)
     pulse = [durations.reported("sx", (qubit,)) or TYPICAL_PULSE for qubit in range(len(clock))]
-    for step in twirled.steps:
+    for part in all_parts(twirled.steps):  # Both blocks of an if are counted, to be safe.
+        step = part.op if isinstance(part, TwirledBranch) else part
         if isinstance(step, Op):
             end = max(map(clock.__getitem__, step.qubits)) if step.qubits else 0.0
             end += durations.of(step)

@@ -13,9 +13,12 @@ circuit has no pulse between two steps, a lean twirl *carries* the X part on: Q 
 Each gate still meets all of its Paulis equally often. slots.py decides where the slots go.
 """
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import chain
 
 import numpy as np
 
@@ -61,8 +64,10 @@ def _twirl_set(twirls: tuple[tuple[int, int, bool], ...]) -> TwirlSet:
 
 #: An idle qubit allows any Pauli, applied twice. Only the first of the two qubits is used.
 IDLE = _twirl_set(tuple((pauli, pauli, False) for pauli in range(4)))
-#: A qubit at rest gets only Z, which takes no pulse and leaves it in |0⟩.
+#: A qubit that rests or is measured gets only Z, which takes no pulse and keeps |0⟩ and |1⟩.
 PHASES = _twirl_set(((0, 0, False), (2, 2, False)))
+#: A reset forgets any Pauli before it. Its error is then the same, whatever state the qubit was in.
+RESET = _twirl_set(tuple((pauli, 0, False) for pauli in range(4)))
 #: For a gate that lets no Pauli pass.
 UNTWIRLED = _twirl_set(((0, 0, False),))
 
@@ -106,6 +111,26 @@ class Slot:
     carried: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class TwirledBranch:
+    """An ``if``, with the ops and slots that take the place of each of its blocks."""
+
+    op: Op
+    blocks: list[list[Op | Slot | TwirledBranch]]
+
+
+#: What a twirled circuit consists of.
+Part = Op | Slot | TwirledBranch
+
+
+def all_parts(parts: Iterable[Part]) -> Iterator[Part]:
+    """Yield the parts, and after each branch those within it."""
+    for part in parts:
+        yield part
+        if isinstance(part, TwirledBranch):
+            yield from all_parts(chain(*part.blocks))
+
+
 @dataclass(frozen=True)
 class Sites:
     """The random part of a twirled circuit. Each gate and each idle qubit draws one of 16 twirls.
@@ -123,6 +148,7 @@ class Sites:
             and the earlier sites.
         repetition: How many times as much a value varies with the twirl, because sites share their
             X parts and their errors then add up.
+        resets: The sites of the resets in the circuit's waves, in time order.
     """
 
     draws: int
@@ -134,6 +160,7 @@ class Sites:
     complete: bool
     carries: Sequence[tuple[np.ndarray, int, np.ndarray]] = ()
     repetition: float = 1.0
+    resets: Sequence[int] = ()
 
     def sample(self, twirls: int, rng: np.random.Generator) -> np.ndarray:
         """Return random twirls, shape (twirls, draws)."""
@@ -180,14 +207,14 @@ class TwirledCircuit:
     """A circuit with slots, whose Paulis have not been drawn yet.
 
     Attributes:
-        steps: The ops and the slots, in time order.
+        steps: The ops, the slots and the branches, in time order.
         sites: The Paulis that the slots can get.
         gates: The native gates.
         measured: The qubits that are measured at the end.
         lean: Whether the slots are written in `GateSet.lean_basis`.
     """
 
-    steps: list[Op | Slot]
+    steps: list[Part]
     sites: Sites
     gates: GateSet
     measured: tuple[int, ...] = ()

@@ -20,7 +20,7 @@ from qiskit.primitives import BitArray, DataBin, SamplerPub, SamplerPubResult
 from qiskit.providers import BackendV2
 
 from ..circuits.euler_bases import in_native_gates
-from ..circuits.template_circuit import REGISTER, result_width
+from ..circuits.template_circuit import REGISTER, result_outcomes, result_width
 from .status import Status
 
 
@@ -144,7 +144,8 @@ class BackendJob(BackgroundJob):
             arrays = []
             for pub in self._pubs:
                 width = result_width(pub.circuit)
-                packed = [pack_outcomes(row, width)[: pub.shots] for row in islice(rows, pub.size)]
+                own = (result_outcomes(pub.circuit, row) for row in islice(rows, pub.size))
+                packed = [pack_outcomes(row, width)[: pub.shots] for row in own]
                 if (fewest := min(map(len, packed))) < pub.shots:
                     raise ValueError(
                         f"The backend gave {fewest} of the {pub.shots} shots asked for."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -19,8 +20,8 @@ from ..analysis.fit import (
 )
 from ..analysis.samples import PubSamples
 from ..analysis.values import ErrorLayout, NoisyValues, ValuesByFactor
+from ..calibration.mid_circuit import doubts_of_resets
 from ..calibration.readout import READOUT
-from ..circuits.prediction import ReportedNoise, predict_mid_circuit_errors
 from ..circuits.segments import folds_of_segments
 from ..data import (
     EXPECTATION,
@@ -111,7 +112,11 @@ class Method(ABC):
 
     def form_for(self, pub: Pub, options: ICZNEOptions) -> CircuitForm:
         """Return the `form` with the settings that depend on a PUB's circuit and device."""
-        return pub.form
+        if not pub.circuit.dynamic:
+            return pub.form
+        wanted = options.dynamical_decoupling.enable or pub.circuit.padding.decoupled
+        sequence = options.dynamical_decoupling.sequence_type if wanted else None
+        return replace(pub.form, branches=True, decoupling=sequence)
 
     def reuse_seconds(self, options: ICZNEOptions) -> float:
         """Return for how long later calls reuse its calibrations. An adaptive run has its own."""
@@ -122,6 +127,8 @@ class Method(ABC):
         if pub.steps == 0:
             return (1.0,), []
         asked = PAPER_FACTORS if options.noise_factors == "auto" else options.noise_factors
+        if pub.form.events:
+            return _odd_factors(asked)
         factors = tuple(sorted({reached_factor(pub, factor) for factor in asked}))
         text = (
             f"With {pub.steps} two-qubit gates, noise_factors={asked} round to the same circuits: "
@@ -238,7 +245,7 @@ class Method(ABC):
 
     def correct(self, noisy: NoisyValues) -> NoisyValues:
         """Apply the method's own calibrations to one parameter set's values, before the fit."""
-        return noisy
+        return replace(noisy, doubts=(*noisy.doubts, *doubts_of_resets(noisy)))
 
     def pool(self, sets: list[NoisyValues]) -> list[NoisyValues]:
         """Let sets of equal observables inform each other, through `NoisyValues.pooled`."""
@@ -308,6 +315,18 @@ def count_circuits(pub: Pub, kinds: Collection[int], factors: Sequence[float]) -
     return {bases: len(list_circuits(kinds, factors, range(bases))) for bases in sorted(numbers)}
 
 
+def _odd_factors(asked: Sequence[float]) -> tuple[tuple[float, ...], list[str]]:
+    """Return the nearest distinct odd integers, and a warning if those are other factors."""
+    odd: list[float] = []
+    for factor in sorted(asked):
+        odd.append(max(2.0 * (factor // 2) + 1, odd[-1] + 2 if odd else 1))
+    text = (
+        "A dynamic circuit's measurements can only be repeated an odd number of times, so "
+        f"noise_factors={tuple(asked)} run as {tuple(odd)}."
+    )
+    return tuple(odd), [text] * (odd != sorted(asked))
+
+
 def reached_factor(pub: Pub, factor: float) -> float:
     """Return the noise factor nearest to `factor` that folding can reach in a PUB's form."""
     if pub.form.segment:
@@ -317,7 +336,7 @@ def reached_factor(pub: Pub, factor: float) -> float:
 
 def fold_error(pub: Pub, factor: float) -> float:
     """Return the standard error of a factor at which some steps are folded more than others."""
-    if not pub.steps or pub.form.segment:
+    if not pub.steps or pub.form.segment or pub.form.events:
         return 0.0
     variants = KINDS[EXPECTATION].variants(pub, factor)
     share = variants * count_folds(pub.steps, factor) % pub.steps / pub.steps
@@ -326,10 +345,7 @@ def fold_error(pub: Pub, factor: float) -> float:
 
 
 def _mid_circuit_errors(pub: Pub) -> MidCircuitErrors | None:
-    circuit = pub.circuit
-    if not circuit.dynamic or not pub.num_sets:
+    """Return the effect of the events that a PUB's circuits do not repeat, if there are any."""
+    if not pub.circuit.dynamic or not pub.num_sets:
         return None
-    noise = ReportedNoise(circuit.gates, len(circuit.gates.wires))
-    return predict_mid_circuit_errors(
-        circuit.layers, pub.observables.terms, pub.qubits, noise, pub.bindings
-    )
+    return pub.exposure.if_repeated if pub.form.events else pub.exposure.if_not_repeated

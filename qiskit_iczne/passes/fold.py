@@ -12,12 +12,13 @@ from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Target, TransformationPass
 
 from .. import older_releases
+from ..circuits.events import WaveCopier, with_waits
 from ..circuits.flat import FlatCircuit, read_dag, without_readout, write_dag
 from ..circuits.gate_set import GateSet, Rewrite, rewrite_branches
 from ..circuits.inverses import invert
 from ..circuits.layers import Layer, count_steps, invert_steps
 from ..circuits.one_qubit import STANDARD_GATES
-from ..circuits.operations import Kind, Op, foldable, require_unitary
+from ..circuits.operations import Kind, Op, can_repeat, foldable, require_unitary
 from ..circuits.segments import MAX_VARIANTS, fold_segments, folds_of_segments
 from ..exceptions import CircuitError, ICZNEWarning
 
@@ -57,6 +58,10 @@ class FoldGates(TransformationPass):
     circuit's own one-qubit gates, so ``TwirlGates(lean=True)`` needs extra pulses only where two
     segments meet.
 
+    With ``events=True`` it also repeats mid-circuit measurements, resets and ``if``. The copies of
+    a measurement go into new registers, and an ``if`` reads the parity of the copies. That
+    amplifies wrong readings, and the noise of the qubits that wait.
+
     Args:
         noise_factor: Any number from 1 up.
         gates: The names of the gates to fold. By default, all on two or more qubits.
@@ -72,6 +77,7 @@ class FoldGates(TransformationPass):
         segment: With `layers`, the most layers in a segment. The factor is then rounded to an odd
             integer plus twice a half, a third or a quarter, and is reached as the mean of all
             variants. The circuit must start in all zeros, and must not be dynamic.
+        events: With `layers`, repeat measurements, resets and ``if``. The factor must be odd.
         variant: With `layers`, which layers are folded once more when the factor is no odd integer.
             The variants from 0 up to ``property_set["variants"]`` together fold all layers alike.
 
@@ -100,6 +106,7 @@ class FoldGates(TransformationPass):
         layers: bool = False,
         variant: int = 0,
         segment: int | None = None,
+        events: bool = False,
     ) -> None:
         super().__init__()
         if isinstance(noise_factor, bool) or not isinstance(noise_factor, float | Real):
@@ -128,7 +135,12 @@ class FoldGates(TransformationPass):
             raise ValueError(
                 f"segment must be an integer from 1 up, and needs layers=True. It is {segment!r}."
             )
-        self._segment = segment
+        if events and (not layers or segment is not None or noise_factor % 2 != 1):
+            raise ValueError(
+                "events=True needs layers=True, no segment, and an odd integer as the "
+                f"noise_factor, which is {noise_factor}."
+            )
+        self._segment, self._events = segment, events
         self._barriers, self._layers, self._variant = barriers, layers, variant
         self._factor = float(noise_factor)
         self._order = order.lower()
@@ -155,9 +167,9 @@ class FoldGates(TransformationPass):
         return write_dag(self.rewrite(circuit), dag, self.property_set, readout)
 
     def count_steps(self, circuit: FlatCircuit) -> int:
-        """Return how many of a circuit's gates, delays and branches this pass would fold."""
+        """Return how many of a circuit's gates, delays and events this pass would fold."""
         if self._layers:
-            return count_steps(circuit.layers)
+            return count_steps(_folded_steps(circuit, self._events))
         return len(foldable(circuit.ops, circuit.gates.wires, self._names))
 
     def rewrite(self, circuit: FlatCircuit) -> FlatCircuit:
@@ -167,7 +179,7 @@ class FoldGates(TransformationPass):
                 circuit, self._segment, folds_of_segments(self._factor), self._variant
             )
         if self._layers:
-            return _fold_layers(circuit, self._factor, self._variant)
+            return _fold_layers(circuit, self._factor, self._variant, self._events)
         positions = foldable(circuit.ops, circuit.gates.wires, self._names)
         each, left = divmod(count_folds(len(positions), self._factor), max(len(positions), 1))
         rng = np.random.default_rng(self._rng)
@@ -279,25 +291,51 @@ def share_folds(layers: Sequence[Layer], folds: int, variant: int) -> list[np.nd
     ]
 
 
-def _fold_layers(circuit: FlatCircuit, noise_factor: float, variant: int) -> FlatCircuit:
-    """Fold a layer at a time. An ``if`` is folded within its branches."""
-    layers, gates = circuit.layers, circuit.gates
-    folds = share_folds(layers, count_folds(count_steps(layers), noise_factor), variant)
+def _repeats(layer: Layer, events: bool) -> bool:
+    """Tell whether a layer is copied whole. In a wave that is not, only gates in an ``if`` are."""
+    return not layer.is_wave or (events and can_repeat(layer.events[0]))
+
+
+def _folded_steps(circuit: FlatCircuit, events: bool) -> list[Layer]:
+    """Return a circuit's layers with only the steps that are folded."""
+    layers, wires = circuit.layers, circuit.gates.wires
+    return [
+        layer
+        if _repeats(layer, events)
+        else Layer(layer.runs, [op for op in layer.events if foldable([op], wires)])
+        for layer in layers
+    ]
+
+
+def _fold_layers(
+    circuit: FlatCircuit, noise_factor: float, variant: int, events: bool
+) -> FlatCircuit:
+    """Fold a layer at a time, and with `events` the waves too."""
+    copier = WaveCopier(circuit, round(noise_factor) if events else 1)
+    gates = copier.gates
+    if events:
+        circuit = circuit.with_layers(with_waits(circuit.layers))
+    chosen = _folded_steps(circuit, events)
+    folds = share_folds(chosen, count_folds(count_steps(chosen), noise_factor), variant)
     folded: list[Layer] = []
     phase = 0.0
-    for layer, counts in zip(layers, folds, strict=True):
-        if layer.branch is not None:
-            folded.append(
-                Layer(layer.runs, (), [_fold_branches(layer.branch, int(*counts), gates)])
-            )
-            continue
-        folded.append(layer)
-        for done in range(counts.max(initial=0)):
-            steps = [step for step, n in zip(layer.steps, counts.tolist(), strict=True) if n > done]
-            inverse, lacking = invert_steps(steps, gates)
-            folded += [*inverse, Layer([], steps)]
-            phase += lacking
-    return circuit.with_layers(folded, phase).changed(spare_slots=_spare_slots(layers, folds))
+    for layer, own, counts in zip(circuit.layers, chosen, folds, strict=True):
+        count_of = dict(zip(own.steps, counts.tolist(), strict=True))
+        if not _repeats(layer, events):
+            inner = {op: _fold_branches(op, count_of[op], gates) for op in own.events}
+            steps = [inner.get(s, s) if isinstance(s, Op) else s for s in layer.steps]
+            folded.append(replace(layer, steps=steps, marked=events))
+        elif layer.is_wave:
+            folded += copier.copies(layer)
+        else:
+            folded.append(layer)
+            for done in range(counts.max(initial=0)):
+                steps = [step for step, count in count_of.items() if count > done]
+                inverse, lacking = invert_steps(steps, gates)
+                folded += [*inverse, Layer([], steps)]
+                phase += lacking
+    spare_slots = _spare_slots(chosen, folds)
+    return replace(circuit, gates=gates, spare_slots=spare_slots).with_layers(folded, phase)
 
 
 def _spare_slots(

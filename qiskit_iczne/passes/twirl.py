@@ -32,13 +32,13 @@ from ..circuits.flat import (
     without_readout,
     write_dag,
 )
-from ..circuits.gate_set import Durations, GateSet, Rewrite, rewrite_branches
-from ..circuits.operations import Kind, Op
+from ..circuits.gate_set import Durations, GateSet, Rewrite
+from ..circuits.operations import Op, with_blocks
 from ..circuits.padding import Padding
 from ..circuits.parameters import Bindings
 from ..circuits.slots import place_slots
 from ..circuits.template import Template
-from ..circuits.twirling import Slot, TwirledCircuit
+from ..circuits.twirling import Part, Slot, TwirledCircuit, all_parts
 from ..exceptions import CircuitError
 
 
@@ -48,9 +48,11 @@ class TwirlGates(TransformationPass):
     A gate that is not Clifford gets the Paulis that it allows. Gates are gathered into layers
     between barriers, or keep the layers that `FoldGates` has marked, and the Paulis merge into the
     one-qubit gates outside them. Each run of the pass draws a new twirl. Twirls close before a
-    measurement, a reset or an ``if``, whose branches get their own. A circuit that was scheduled
-    is scheduled again, with its decoupling sequence in each idle window that it fits; this needs
-    the durations of a `target`.
+    measurement, a reset or an ``if``, whose branches get their own. After
+    ``FoldGates(events=True)`` the qubits that wait are twirled too.
+
+    A circuit that was scheduled is scheduled again, with its decoupling sequence in each idle
+    window that it fits; this needs the durations of a `target`.
 
     With ``parametric=True`` the pass draws nothing. It returns a *template*, as the estimator runs
     them: a circuit whose one-qubit gates have free angles, and which stands for every twirl. The
@@ -60,8 +62,7 @@ class TwirlGates(TransformationPass):
 
     ``parameter_values`` are those of the circuit's own parameters, in their order. ``basis`` is a
     Pauli on all qubits, such as ``"IXXY"``, and turns the qubits of `measure` to its axes. A
-    template does not keep the global phase, has delays in place of any padding, and leaves the
-    gates within an ``if`` untwirled.
+    template does not keep the global phase, and has delays in place of any padding.
 
     Args:
         neighbors: Also twirl the qubits in use that are coupled to a gate and idle during it,
@@ -124,14 +125,15 @@ class TwirlGates(TransformationPass):
             dag = Optimize1qGatesDecomposition(basis=sorted(names)).run(dag)
         return _pad_again(dag, circuit.padding, self._target) if circuit.padding.qubits else dag
 
-    def rewrite(self, circuit: FlatCircuit) -> TwirledCircuit:
-        """Place the slots of a template in a circuit that has been read and checked."""
+    def rewrite(self, circuit: FlatCircuit, branches: bool = True) -> TwirledCircuit:
+        """Place a template's slots in a circuit that has been read, and in its `branches`."""
         steps, sites = place_slots(
             circuit,
             neighbors=self._neighbors,
             final=self._measured,
             lean=self._lean,
             uniform=self._uniform,
+            branches=branches,
         )
         twirled = TwirledCircuit(steps, sites, circuit.gates, self._measured, self._lean)
         if self._uniform:
@@ -192,30 +194,39 @@ class TwirlGates(TransformationPass):
             sites.look_up(table, drawn, np.arange(len(sites.row)))[0].tolist()
             for table in (sites.before, sites.after, sites.negative)
         )
-        qubits = {step.qubit for step in steps if isinstance(step, Slot)}
-        paulis = {qubit: _paulis(qubit, gates) for qubit in qubits}
-        unbound = {op for op in set(ops) if op.item.is_parameterized()}
+        slots = [part for part in all_parts(steps) if isinstance(part, Slot)]
+        paulis = {qubit: _paulis(qubit, gates) for qubit in {slot.qubit for slot in slots}}
+        unbound = {op for op in {op for s in slots for op in s.gates} if op.item.is_parameterized()}
         merged_by_qiskit = gates.euler_basis.qiskit_name is not None
-        twirled: list[Op] = []
+        filled: dict[Slot, list[Op]] = {}
         phase = pi * sum(negative)
-        for step in steps:
-            if isinstance(step, Op):
-                branches = step.kind is Kind.BRANCH
-                twirled.append(rewrite_branches(step, gates, self._draw) if branches else step)
-                continue
-            first, last = after[step.enter], before[step.leave]
-            opening, of_opening = paulis[step.qubit][first]
-            closing, of_closing = paulis[step.qubit][last]
-            if unbound.isdisjoint(step.gates):
-                run = [*opening, *step.gates, *closing]
+        for slot in slots:
+            first, last = after[slot.enter], before[slot.leave]
+            opening, of_opening = paulis[slot.qubit][first]
+            closing, of_closing = paulis[slot.qubit][last]
+            if unbound.isdisjoint(slot.gates):
+                run = [*opening, *slot.gates, *closing]
             else:
-                head, rest = _pass_rotations(step.gates, first, gates)
+                head, rest = _pass_rotations(slot.gates, first, gates)
                 tail, rest = _pass_rotations(rest[::-1], last, gates)
                 run = [*head, *opening, *rest[::-1], *closing, *tail[::-1]]
-            run, of_merging = (run, 0.0) if merged_by_qiskit else _merged(run, gates)
-            twirled += run
+            filled[slot], of_merging = (run, 0.0) if merged_by_qiskit else _merged(run, gates)
             phase += of_opening + of_closing + of_merging
-        return twirled, phase
+        return _written(steps, filled), phase
+
+
+def _written(parts: Iterable[Part], filled: Mapping[Slot, list[Op]]) -> list[Op]:
+    """Return the ops of a twirled circuit, given the gates that fill each of its slots."""
+    ops: list[Op] = []
+    for part in parts:
+        if isinstance(part, Slot):
+            ops += filled[part]
+        elif isinstance(part, Op):
+            ops.append(part)
+        else:
+            blocks = ([op.item for op in _written(block, filled)] for block in part.blocks)
+            ops.append(replace(part.op, item=with_blocks(part.op, blocks)))
+    return ops
 
 
 def _idle_pulses(slots: Mapping[int, int], twirled: TwirledCircuit) -> Iterator[Op]:

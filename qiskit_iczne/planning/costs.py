@@ -8,7 +8,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 
-from ..circuits.control_flow import as_expression, bits_read, every_instruction
+from ..circuits.conditions import bits_read
+from ..circuits.control_flow import every_instruction
 from ..circuits.parameters import Bindings
 from ..circuits.template import Template
 from ..data import Plan
@@ -109,7 +110,7 @@ def _branch_bytes(circuit: QuantumCircuit) -> int:
         return 0
     total = 0
     for branch in (item.operation for item in circuit.data if item.is_control_flow()):
-        total += _TESTED_BIT_BYTES * len(bits_read(as_expression(branch.condition)))
+        total += _TESTED_BIT_BYTES * len(bits_read(branch.condition))
         total += _BLOCK_BYTES * len(branch.blocks)
         for item in (item for block in branch.blocks for item in every_instruction(block)):
             total += _INSTRUCTION_BYTES + _NUMBER_BYTES * len(item.params)

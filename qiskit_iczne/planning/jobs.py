@@ -109,8 +109,8 @@ class _Broadcasts:
             return [cycle]
         if (most := max(self._total([block]) for block in cycle)) > self._rules.broadcasts:
             raise ValueError(
-                f"One circuit takes {most:,.0f} broadcasts of measured bits, and the option "
-                f"limits.job_broadcasts leaves a job room for {self._rules.broadcasts:,.0f}. Raise "
+                f"One circuit takes {most:,.1f} broadcasts of measured bits, and the option "
+                f"limits.job_broadcasts leaves a job room for {self._rules.broadcasts:,.1f}. Raise "
                 "it if the service allows, use smaller noise_factors, or let fewer 'if' test new "
                 "bits."
             )

@@ -15,6 +15,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..circuits.events import decoupled
 from ..circuits.flat import FlatCircuit
 from ..circuits.slots import without_twirls
 from ..circuits.twirling import Sites, TwirledCircuit
@@ -246,6 +247,7 @@ def fold(
         noise_factor,
         layers=form.layers,
         segment=form.segment or None,
+        events=form.events and circuit.dynamic,
         variant=variant,
         seed=form.seed,
         barriers=form.layers or not form.twirl,
@@ -256,6 +258,8 @@ def fold(
 def twirl(circuit: FlatCircuit, plan: Plan) -> TwirledCircuit:
     """Run `TwirlGates` with the settings of a plan's form, and measure the plan's qubits."""
     form = plan.form
+    if form.decoupling is not None:
+        circuit = decoupled(circuit, form.decoupling)
     if not form.has_slots:  # The paper's untwirled circuits stay as they are.
         return without_twirls(circuit, plan.qubits, final_qubits(plan))
     return TwirlGates(
@@ -264,7 +268,7 @@ def twirl(circuit: FlatCircuit, plan: Plan) -> TwirledCircuit:
         neighbors=form.neighbors,
         uniform=form.uniform,
         lean=form.segment > 0,
-    ).rewrite(circuit)
+    ).rewrite(circuit, form.branches)
 
 
 def only_final_slots(pub: Pub, plan: Plan) -> TwirledCircuit:

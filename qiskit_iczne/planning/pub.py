@@ -18,6 +18,7 @@ from qiskit.primitives import EstimatorPub
 from qiskit.transpiler import Target
 
 from ..arrays import group_by
+from ..circuits.exposure import Exposure, predict_exposure
 from ..circuits.flat import FlatCircuit
 from ..circuits.light_cones import within_light_cone
 from ..circuits.operations import Kind, Op, foldable, is_event, qubits_in_use, wires_of
@@ -181,8 +182,10 @@ class Pub:
 
     @cached_property
     def steps(self) -> int:
-        """How many of the circuit's gates, delays and branches are folded."""
-        return FoldGates(1, layers=self.form.layers).count_steps(self.circuit)
+        """How many of the circuit's gates, delays and events are folded."""
+        return FoldGates(1, layers=self.form.layers, events=self.form.events).count_steps(
+            self.circuit
+        )
 
     @cached_property
     def needs(self) -> list[tuple[Observables, list[int]]]:
@@ -244,6 +247,12 @@ class Pub:
         )
 
     @cached_property
+    def exposure(self) -> Exposure:
+        """How each term depends on the measurements, resets and waits of a dynamic circuit."""
+        terms = self.observables.terms
+        return predict_exposure(self.circuit, terms, self.qubits, self.noise, self.bindings)
+
+    @cached_property
     def digest(self) -> bytes:
         """A hash of the circuit that is the same in every process, from which seeds are made."""
         numbers: dict[Op, int] = {}
@@ -290,6 +299,8 @@ def _count_factors(circuit: FlatCircuit, options: ICZNEOptions) -> int:
     """
     if options.noise_factors == "auto":
         return 0
+    if circuit.dynamic:  # Each of its factors becomes another odd integer.
+        return len(options.noise_factors)
     steps = FoldGates(1, layers=True).count_steps(circuit)
     return len({realised_factor(steps, factor) for factor in options.noise_factors})
 

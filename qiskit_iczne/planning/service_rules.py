@@ -10,7 +10,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Clbit
 from qiskit.circuit.classical import expr
 
-from ..circuits.control_flow import as_expression, bits_read, bits_written, operands, single_bit
+from ..circuits.conditions import as_expression, bits_read, operands, single_bit
+from ..circuits.control_flow import bits_written
 from ..exceptions import CircuitError
 
 #: The most bits of one operand of a condition.
@@ -33,7 +34,7 @@ def count_broadcasts(circuit: QuantumCircuit) -> float:
     sent: set[frozenset[Clbit]] = set()
     for item in circuit.data:
         if item.is_control_flow():
-            bits = frozenset(bits_read(as_expression(item.operation.condition)))
+            bits = frozenset(bits_read(item.operation.condition))
             if bits and bits not in sent:
                 total += 1 + _PER_BIT * (len(bits) - 1)
                 sent.add(bits)

@@ -160,7 +160,7 @@ def test_pubs_that_share_their_circuits_share_their_broadcasts(backend):
 def test_the_circuits_of_one_pub_are_spread_over_jobs_if_they_must_be(server, backend, options):
     pubs = [(corrected(4), "IIIZI")]
     most = max(broadcasts_of(ICZNEEstimator(backend, options).prepare(pubs)))
-    server.max_broadcasts = limit = int(1.75 * most)
+    server.max_broadcasts = limit = 2 * most
     job = ICZNEEstimator(backend, options | {"limits": {"job_broadcasts": limit}}).run(pubs)
     assert job.result()[0].data.evs_noise_factors == pytest.approx(1)
     assert len(server.jobs) > 1

@@ -91,7 +91,8 @@ def test_a_pass_manager_builds_the_estimators_variants_and_dynamic_circuits():
         built = set()
         for variant in range(4):
             twirl = TwirlGates(parametric=True, measure=range(width), uniform=True)
-            manager = PassManager([FoldGates(factor, layers=True, variant=variant), twirl])
+            fold = FoldGates(factor, layers=True, variant=variant, events=circuit.num_clbits > 0)
+            manager = PassManager([fold, twirl])
             built.add(fingerprint(manager.run(circuit)))
         assert len(built) == manager.property_set["variants"]
         assert built <= ran

@@ -18,7 +18,7 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from ...circuits.euler_bases import has_stand_ins, in_native_gates
 from ...circuits.gate_set import OpenTarget
-from ...circuits.template_circuit import is_dynamic, result_width
+from ...circuits.template_circuit import is_dynamic, result_outcomes, result_width
 from ...exceptions import SimulatorTooSmall
 from ...planning.drawing import UNKNOWN, TwirlVariance
 from ..backends import pack_outcomes
@@ -119,8 +119,11 @@ def _failure(status: str, width: int) -> Exception:
     return AerError(f"Simulation failed: {status}")
 
 
-def _shots_of(result: Result, width: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+def _shots_of(
+    result: Result, circuit: QuantumCircuit, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
     """Yield each row's shots. Shots are independent, so shuffled counts can stand in for them."""
+    width = result_width(circuit)
     if not result.results:
         raise _failure(result.status, width)
     for row in result.results:
@@ -128,7 +131,7 @@ def _shots_of(result: Result, width: int, rng: np.random.Generator) -> Iterator[
             raise _failure(row.status, width)
         texts = sorted(counts)
         order = rng.permutation(np.repeat(np.arange(len(texts)), [counts[text] for text in texts]))
-        yield pack_outcomes([int(text, 16) for text in texts], width)[order]
+        yield pack_outcomes(result_outcomes(circuit, [int(t, 16) for t in texts]), width)[order]
 
 
 @dataclass(frozen=True)
@@ -183,7 +186,7 @@ class AerRunner:
         packed: list[np.ndarray] = []
         for circuits, binds in _calls(circuit, np.repeat(table, parts, axis=0), step):
             result = self._run(circuits, -(-shots // parts), rng, options, binds)
-            packed += _shots_of(result, width, rng)
+            packed += _shots_of(result, circuit, rng)
         return np.array(packed).reshape(len(table), -1, packed[0].shape[-1])[:, :shots]
 
     def _run(
@@ -203,7 +206,7 @@ class AerRunner:
     ) -> np.ndarray:
         merged, errors = merge_runs(bound, noise.gate_errors)
         options = self._chosen_options() | {"noise_model": noise.for_aer(merged, errors)}
-        return next(_shots_of(self._run([merged], shots, rng, options), result_width(bound), rng))
+        return next(_shots_of(self._run([merged], shots, rng, options), bound, rng))
 
     def _chosen_options(self) -> dict[str, Any]:
         """Return the options that the user set, on the backend or for its runs."""

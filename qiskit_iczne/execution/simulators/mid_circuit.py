@@ -10,11 +10,12 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Clbit, Instruction, Measure, Qubit, Reset
+from qiskit.circuit import CircuitInstruction, Clbit, IfElseOp, Instruction, Measure, Qubit, Reset
 from qiskit.circuit.library import IGate
 from qiskit.transpiler import Target
 from qiskit_aer.noise import QuantumError
 
+from ...circuits.conditions import on_parities
 from ...circuits.control_flow import every_instruction
 
 _NAMED = ("measure_", "reset_")
@@ -26,10 +27,23 @@ def for_aer(circuit: QuantumCircuit, target: Target, noisy: Collection[str]) -> 
     if not plain.has_control_flow_op():
         return plain
     # Aer has memory only up to the last bit that is written, and a condition may read a later one.
-    plain, last = plain.copy(), Clbit()
+    plain, last = _without_indices(plain), Clbit()
     plain.add_bits([last])
     plain.measure(circuit.data[-1].qubits[0], last)
     return plain
+
+
+def _without_indices(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Return a copy whose conditions name single bits, because Aer cannot index a register."""
+    written = circuit.copy_empty_like()
+    for item in circuit.data:
+        if item.name == "if_else":
+            blocks = map(_without_indices, item.operation.blocks)
+            condition = on_parities(item.operation.condition, {})
+            written._append(item.replace(operation=IfElseOp(condition, *blocks)))
+        else:
+            written._append(item)
+    return written
 
 
 def with_plain_readings(

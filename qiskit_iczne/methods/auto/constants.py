@@ -55,6 +55,12 @@ WAITING = 0.3
 PREDICTION_WIDTH = 0.8
 #: The least width about the inverted circuit's rate, where no echo ran.
 INVERTED_RATE_WIDTH = 0.7
+#: The width, common and own, about the rate of a dynamic circuit's calibrated events.
+EVENT_RATE_WIDTH = 0.15
+#: The relative error of the shares that gates, waits and readings have in such a rate.
+SHARE_WIDTH = 0.3
+#: The error of the waits' noise level, relative to the factor, if no qubit was free to show it.
+UNSEEN_WAITING = 0.2
 #: Terms share shots and gates, so any number of them count as at most this many independent ones.
 INDEPENDENT_TERMS = 8
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...analysis.fit import SEEN
 from ...analysis.values import NoisyValues
+from ...calibration.mid_circuit import MID_CIRCUIT, exposure_to
 from ...calibration.skeleton import SKELETON
 from ...circuits.layers import Layer, Wait, invert_layers, stepped_qubits
 from ...circuits.twirling import Sites, TwirledCircuit
@@ -20,6 +21,7 @@ from ...observables import Observables
 from ...planning.kinds import CircuitKind, fold, twirl
 from ...planning.pub import Pub
 from . import constants
+from .event_rates import event_rates
 from .levels import worst_qubit_decays
 from .model import log_student, normalized, student_width
 
@@ -111,6 +113,8 @@ def rate_prior(noisy: NoisyValues, miss: np.ndarray | float) -> RatePrior:
     `miss` is the size of the miss, as in `NoiseLevels.miss`.
     """
     profile = profile_of(noisy.plan)
+    if MID_CIRCUIT in noisy.estimates:
+        return _from_event_rates(noisy)
     if profile is not None and noisy.plan.dynamic:
         return _from_prediction(noisy, profile)
     if profile is None or not noisy.plan.runs(ECHO):
@@ -241,8 +245,19 @@ def _from_inverted(noisy: NoisyValues) -> RatePrior:
     return RatePrior(rate, common, own, np.zeros(len(own), bool), np.zeros(len(own)))
 
 
+def _from_event_rates(noisy: NoisyValues) -> RatePrior:
+    """A dynamic circuit has no echo. Its events were calibrated, and its gates are as reported."""
+    rates, plan = event_rates(noisy), noisy.plan
+    exact = plan.form.twirl and plan.readout != "none"
+    single = (exposure_to("single", plan)[noisy.term_numbers] > 0) & exact
+    common = np.hypot(constants.EVENT_RATE_WIDTH, rates.shares[0] * constants.PREDICTION_WIDTH)
+    own = np.where(single, constants.EVENT_RATE_WIDTH, constants.INVERTED_RATE_WIDTH)
+    own = np.hypot(own, np.log1p(rates.std / rates.total))
+    return RatePrior(rates.total, common, own, single, np.zeros(len(own)))
+
+
 def _from_prediction(noisy: NoisyValues, profile: CircuitProfile) -> RatePrior:
-    """A dynamic circuit has no inverse, so only the errors that the device reports say anything."""
+    """If no events were calibrated either, only the errors that the device reports are left."""
     ones = np.ones(len(noisy.cones))
     widths = constants.PREDICTION_WIDTH * ones, constants.INVERTED_RATE_WIDTH * ones
     return RatePrior(profile.rate * ones, *widths, ones == 0, 0 * ones)

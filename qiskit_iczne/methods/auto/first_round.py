@@ -45,7 +45,7 @@ def first_round(
     noise = pub.noise
     rates, profile = _predict(pub, noise)
     shots = max(budget.rows.values()) * budget.shots_per_twirl
-    with_skeleton = has_room_for_skeleton(pub, asked, options)
+    with_skeleton = has_room_for_skeleton(pub, asked, options) and profile.depth > 0
     circuits = [EXPECTATION]
     if not pub.circuit.dynamic:  # A dynamic circuit has no inverse.
         circuits += [INVERTED] * (not with_skeleton or _p0_within_reach(pub, noise, shots))
@@ -67,7 +67,7 @@ def first_round(
     skeleton = {SKELETON: Share(_skeleton_window(pub, noise, best))} if with_skeleton else {}
     plan = replace(
         plan,
-        details=asdict(profile),
+        details=asdict(replace(profile, depth=max(profile.depth, 1))),
         circuits=tuple(circuits),
         calibrations=plan.calibrations | skeleton,
         fold_errors=fold_errors(pub, best.factors, profile),
@@ -86,14 +86,21 @@ def _typical_term(
     """Return the term that the shots are planned for, if `sharing` sets pay for the skeleton."""
     observables, terms = pub.observables, len(pub.observables.terms)
     one_decay = profile.clifford and options.readout != "none" and bool(observables.is_pauli.all())
+    if pub.form.events:
+        one_decay = options.twirl and options.readout != "none" and bool(pub.exposure.single.all())
     useful_qubits = min(len(pub.qubits), constants.SKELETON_QUBITS)
+    information = constants.SKELETON_INFORMATION * useful_qubits
+    if pub.form.events:  # The skeleton's error matters only as far as the noise is that of gates.
+        information /= _rounded(np.clip(np.median(pub.exposure.gates) / profile.rate, 0.03, 1)) ** 2
     return TypicalTerm(
-        value=1.0 if one_decay else constants.TYPICAL_VALUE,
+        value=1.0
+        if one_decay and (not pub.form.events or pub.sensitivity.clifford)
+        else constants.TYPICAL_VALUE,
         rates=tuple(map(_rounded, rates)),
         single=one_decay,
         terms=min(terms, constants.INDEPENDENT_TERMS),
         shot_variance=observables.num_bases,
-        skeleton_information=constants.SKELETON_INFORMATION * useful_qubits * sharing,
+        skeleton_information=information * sharing,
         profile=profile,
         sets=pub.num_sets if pools_sets(pub.num_sets, terms) else 1,
         sharing=sharing,
@@ -155,7 +162,8 @@ def candidate_factors(
     for factors in constants.CANDIDATES:
         whole = all(factor % 2 == 1 for factor in factors)
         within = factors[-1] <= limits.noise_factor and 3 * steps * sum(factors) <= limits.gates
-        if within and (whole or profile.largest_layer <= constants.EVEN_LAYERS):
+        even = profile.largest_layer <= constants.EVEN_LAYERS and not pub.form.events
+        if within and (whole or even):
             fitting.append(tuple(reached_factor(pub, factor) for factor in factors))
     return fitting or [(1.0, 3.0)]
 

@@ -6,21 +6,28 @@ circuit gets wider, and a bit that is lost in noise just drops out of them.
 
 The unknown is the *miss*, ln(s / λ). A run without a skeleton is read from its inverted circuits,
 whose bits are sums of decays and so are less exact.
+
+A dynamic circuit has two more sources of noise. The level of its waits is read in the same way,
+from the mid-circuit calibration. The level of its wrong outcomes is λ itself.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...analysis.fit import interpolation_weights
-from ...analysis.values import NoisyValues, Readings
+from ...analysis.values import ErrorLayout, NoisyValues, Readings, ValuesByFactor
+from ...calibration.mid_circuit import MID_CIRCUIT
+from ...calibration.mid_circuit_noise import FACTORS
 from ...calibration.skeleton import SKELETON, SKELETON_BASES
 from ...planning.kinds import KINDS
 from . import constants
+from .event_rates import event_rates
 from .model import log_student, normalized, outer
 
 #: The misses at factor 3 that are tried. Each stands for half a step on either side.
@@ -71,18 +78,21 @@ def amplified(z: np.ndarray, variance: np.ndarray, power: np.ndarray) -> np.ndar
 
 
 class _ScalingBits:
-    """The bits of the skeleton, or else of the inverted circuits, by rising factor."""
+    """Bits that would return to 0 without noise, by rising factor.
 
-    def __init__(self, noisy: NoisyValues) -> None:
-        if (skeleton := noisy.estimates.get(SKELETON)) is not None:
-            self.factors = np.array([*KINDS[SKELETON].factors(noisy.factors.tolist()).values()])
-            bits, self._layout = skeleton.by_kind[SKELETON], skeleton.layout
-            self.bases, self._bend = SKELETON_BASES, 0.0
-        else:
-            self.factors = noisy.factors
-            bits, self._layout = noisy.inverted_bits, noisy.layout
-            self.bases, self._bend = 1, constants.INVERTED_BEND
-        self._z, self._errors = bits.values, bits.errors
+    Args:
+        factors: The noise factors.
+        bits: Their ⟨Z⟩, one basis after another.
+        layout: The layout of their deviations.
+        bases: The number of bases.
+        bend: How far a bit may be from a single decay.
+    """
+
+    def __init__(
+        self, factors: ArrayLike, bits: ValuesByFactor, layout: ErrorLayout, bases: int, bend: float
+    ) -> None:
+        self.factors, self.bases = np.asarray(factors), bases
+        self._z, self._errors, self._layout, self._bend = bits.values, bits.errors, layout, bend
         self.ratios = self.factors[1:] / self.factors[0]
 
     def posterior(self, cones: np.ndarray, usual: _Miss, chance: float) -> _Miss:
@@ -135,6 +145,15 @@ class _ScalingBits:
         return residual, slopes, noise + outer(slopes * bend * miss_shape(self.ratios))
 
 
+def _gate_bits(noisy: NoisyValues) -> _ScalingBits:
+    """Return the bits of the skeleton, or else of the inverted circuits."""
+    if (skeleton := noisy.estimates.get(SKELETON)) is None:
+        bend = constants.INVERTED_BEND
+        return _ScalingBits(noisy.factors, noisy.inverted_bits, noisy.layout, 1, bend)
+    factors = [*KINDS[SKELETON].factors(noisy.factors.tolist()).values()]
+    return _ScalingBits(factors, skeleton.by_kind[SKELETON], skeleton.layout, SKELETON_BASES, 0.0)
+
+
 def worst_qubit_decays(noisy: NoisyValues) -> np.ndarray:
     """Return for each term the -ln ⟨Z⟩ of its light cone's worst bit in the skeleton at factor 1.
 
@@ -166,22 +185,74 @@ def _device_miss(scaling: _ScalingBits, usable: np.ndarray, chance: float) -> _M
 
 
 def noise_levels(noisy: NoisyValues, miss_chance: float = constants.MISS_CHANCE) -> NoiseLevels:
-    """Return the noise factors, moved as far as the data demand.
+    """Return the noise factors, moved as far as the data demand."""
+    if MID_CIRCUIT not in noisy.estimates:
+        return _gate_levels(noisy, miss_chance)
+    exact = _levels_of_miss(noisy, 0.0, 0.0)
+    gates = _gate_levels(noisy, miss_chance) if SKELETON in noisy.estimates else exact
+    return _mixed([gates, _waiting_levels(noisy, miss_chance), exact], event_rates(noisy).shares)
+
+
+def _mixed(parts: Sequence[NoiseLevels], shares: np.ndarray) -> NoiseLevels:
+    """Return the levels of noise that has several parts. `shares` has the shape (parts, terms)."""
+
+    def total(name: str, power: int = 1) -> np.ndarray:
+        return np.einsum("pt,pt...->t...", shares**power, [getattr(part, name) for part in parts])
+
+    mean = total("mean")
+    apart = np.array([part.mean for part in parts]) - mean
+    by_shares = outer(constants.SHARE_WIDTH * shares[..., None] * apart).sum(axis=0)
+    covariance, floor = (total(name, 2) + by_shares for name in ("covariance", "floor"))
+    flat, runaway = (total(name) > 0.5 for name in ("flat", "runaway"))
+    return NoiseLevels(mean, covariance, floor, total("miss"), flat, runaway)
+
+
+def _waiting_levels(noisy: NoisyValues, miss_chance: float) -> NoiseLevels:
+    """Return the levels of the waits, from what the calibration's waiting qubits returned with."""
+    noise = noisy.estimates[MID_CIRCUIT]
+    count = noise.waiting_bits.values.shape[1] // SKELETON_BASES
+    if not count:
+        return _levels_of_miss(noisy, 0.0, constants.UNSEEN_WAITING**2)
+    scaling = _ScalingBits(FACTORS, noise.waiting_bits, noise.layout, SKELETON_BASES, 0)
+    miss, shape = (
+        _device_miss(scaling, np.ones(count, bool), miss_chance),
+        miss_shape(scaling.ratios),
+    )
+    return _levels_of_miss(noisy, (miss.mean / shape).item(), (miss.covariance / shape**2).item())
+
+
+def _levels_of_miss(noisy: NoisyValues, miss: float, variance: float) -> NoiseLevels:
+    """Return equal levels for all terms, from the miss at factor 3 and its variance."""
+    factors, shape = noisy.factors, miss_shape(noisy.factors)
+    wanted, least = (
+        factors * np.exp(miss * shape),
+        1 + constants.LEAST_AMPLIFICATION * (factors - 1),
+    )
+    mean, mismatch = np.maximum(wanted, least), (constants.MISMATCH * miss) ** 2
+    spread, size = outer(mean * shape), shape[-1] * np.sqrt(miss**2 + variance + mismatch)
+    flags = wanted[-1] < least[-1], miss > _MISSES[-3]
+    parts = mean, (variance + mismatch) * spread, mismatch * spread, size, *flags
+    return NoiseLevels(*(np.array([part] * len(noisy.cones)) for part in parts))
+
+
+def _gate_levels(noisy: NoisyValues, miss_chance: float) -> NoiseLevels:
+    """Return `_read_gate_levels`, which is worked out once for all sets that share a skeleton."""
+    if (skeleton := noisy.estimates.get(SKELETON)) is None:
+        return _read_gate_levels(noisy, miss_chance)
+    known = _KNOWN.setdefault(skeleton, {})
+    key = (noisy.cones.tobytes(), miss_chance)
+    if key not in known:
+        known[key] = _read_gate_levels(noisy, miss_chance)
+    return known[key]
+
+
+def _read_gate_levels(noisy: NoisyValues, miss_chance: float) -> NoiseLevels:
+    """Return the levels of the gates' noise.
 
     All qubits together give the device's miss. A term has that miss too, unless the bits of its
     own light cone say otherwise.
     """
-    if (skeleton := noisy.estimates.get(SKELETON)) is None:
-        return _noise_levels(noisy, miss_chance)
-    known = _KNOWN.setdefault(skeleton, {})
-    key = (noisy.cones.tobytes(), miss_chance)
-    if key not in known:
-        known[key] = _noise_levels(noisy, miss_chance)
-    return known[key]
-
-
-def _noise_levels(noisy: NoisyValues, miss_chance: float) -> NoiseLevels:
-    scaling = _ScalingBits(noisy)
+    scaling = _gate_bits(noisy)
     usable = ~noisy.faulty
     device = _device_miss(scaling, usable, miss_chance)
     packed = np.packbits(noisy.cones & usable, axis=1)

@@ -11,6 +11,7 @@ from ...analysis.fit import Fit, NoiseCurve
 from ...analysis.samples import PubSamples
 from ...analysis.values import ErrorLayout, NoisyValues, ValuesByFactor
 from ...calibration.angles import ANGLES
+from ...calibration.mid_circuit import MID_CIRCUIT
 from ...calibration.preparation import PREPARATION
 from ...calibration.readout import READOUT
 from ...calibration.skeleton import SKELETON
@@ -36,7 +37,7 @@ class DefaultMethod(Method):
 
     name = "auto"
     circuits = (EXPECTATION, INVERTED, ECHO, FLIPPED)
-    calibrations = (READOUT, SKELETON, ANGLES, PREPARATION)
+    calibrations = (READOUT, SKELETON, ANGLES, PREPARATION, MID_CIRCUIT)
     title = "IC-ZNE"
     axis_label = "measured noise (circuit as given = 1)"
 
@@ -54,9 +55,10 @@ class DefaultMethod(Method):
         )
 
     def form_for(self, pub: Pub, options: ICZNEOptions) -> CircuitForm:
-        """Fold segments of layers with a lean twirl instead, wherever that adds less noise."""
+        """Repeat a dynamic circuit's events too, or fold segments where those add less noise."""
+        form = replace(super().form_for(pub, options), events=pub.circuit.dynamic)
         segment = segment_length(pub, options)
-        return replace(pub.form, segment=segment, neighbors=False) if segment else pub.form
+        return replace(form, segment=segment, neighbors=False) if segment else form
 
     def budgets(self, pubs: Sequence[Pub], options: ICZNEOptions, rules: JobRules) -> list[Budget]:
         """Give each parameter set 3N shots for each basis, in many rows of few shots."""
@@ -98,7 +100,7 @@ class DefaultMethod(Method):
             raise ValueError("The profile of the circuit is impossible.")
 
     def correct(self, noisy: NoisyValues) -> NoisyValues:
-        """Take the preparation error out, and note what is left of the errors of angles."""
+        """Take out the errors of preparation and resets, and note what is left of other errors."""
         return correct_unrepeated_errors(noisy)
 
     def pool(self, sets: list[NoisyValues]) -> list[NoisyValues]:

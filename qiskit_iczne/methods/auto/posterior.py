@@ -14,6 +14,7 @@ from scipy.special import log_ndtr
 
 from ...analysis.fit import VAGUE, Fit, mean_of_factors, place_on_axis, term_ranges
 from ...analysis.values import NoisyValues, ValuesByFactor
+from ...calibration.mid_circuit import MID_CIRCUIT
 from ...calibration.skeleton import SKELETON
 from ...planning.kinds import KINDS
 from . import constants
@@ -46,11 +47,9 @@ Level = float | np.ndarray
 def noise_probes(noisy: NoisyValues) -> list[ValuesByFactor]:
     """Return the values of the circuits that measure the noise. Without noise, all are 1."""
     skeleton = noisy.estimates[SKELETON].by_kind if SKELETON in noisy.estimates else {}
-    return [
-        values
-        for kind, values in (noisy.readings.by_kind | skeleton).items()
-        if KINDS[kind].returns_to_zero
-    ]
+    kinds = (noisy.readings.by_kind | skeleton).items()
+    events = [noisy.estimates[MID_CIRCUIT].all_bits] if MID_CIRCUIT in noisy.estimates else []
+    return [*(values for kind, values in kinds if KINDS[kind].returns_to_zero), *events]
 
 
 def fit_default(noisy: NoisyValues) -> Fit:

@@ -13,6 +13,7 @@ from ...analysis.fit import mean_of_factors
 from ...analysis.samples import PubSamples
 from ...analysis.values import NoisyValues
 from ...arrays import group_by
+from ...calibration.mid_circuit import MID_CIRCUIT, MOST_MID_CIRCUIT_SHARE
 from ...calibration.preparation import PREPARATION, most_preparation_share
 from ...calibration.readout import READOUT
 from ...calibration.skeleton import SKELETON
@@ -60,7 +61,7 @@ class _Progress:
         shots: The shots of each circuit.
         bases: The share of the shots that each basis should have.
         variance: The part of the observable's variance that the set's own shots can lower.
-        calibration_variance: The part that comes from the readout and preparation calibrations.
+        calibration_variance: The part that comes from the calibrations that correct the values.
         term: The observable, taken as one term with a coefficient of 1.
         rate_deviation: The standard error of that term's ln k.
     """
@@ -130,15 +131,18 @@ def further_round(
     growth = min(excess / constants.CALIBRATION_SHARE, constants.MAX_GROWTH)
     spent = sum(map(samples.spent, sets)) // plan.shots_per_twirl + sum(r.number for r in rows)
     rows += _more_readout_rows(samples, growth, cap)
-    return plan, rows + _more_preparation_rows(samples, growth, spent)
+    shares = {PREPARATION: most_preparation_share(plan), MID_CIRCUIT: MOST_MID_CIRCUIT_SHARE}
+    for kind in filter(plan.runs, shares):
+        rows += _more_calibration_rows(samples, kind, growth, shares[kind] * spent)
+    return plan, rows
 
 
-def _more_preparation_rows(samples: PubSamples, growth: float, spent: int) -> list[Rows]:
-    """Return the rows that multiply that calibration's by `growth`, within its share of `spent`."""
-    if not samples.plan.runs(PREPARATION):
-        return []
-    have = samples.calibration_rows(PREPARATION)[1]
-    more = min(growth, most_preparation_share(samples.plan) * spent / len(have)) - 1
+def _more_calibration_rows(
+    samples: PubSamples, kind: int, growth: float, most: float
+) -> list[Rows]:
+    """Return the rows that multiply a calibration's by `growth`, up to `most` rows in all."""
+    have = samples.calibration_rows(kind)[1]
+    more = min(growth, most / len(have)) - 1
     circuits = group_by(have.kinds, have.factors, have.bases)
     rows = [Rows(0, CircuitKey(*key), int(more * len(where))) for key, where in circuits]
     return [entry for entry in rows if entry.number > 0]

@@ -2,7 +2,8 @@
 
 A qubit that starts in |1⟩ with the chance p scales a term by 1 - 2pw, where w is the term's *start
 weight* on that qubit. The readout correction has already divided the term by 1 - 2pe, where e is
-its weight at the end. So the term is multiplied by (1 - 2pe) / (1 - 2pw) for each qubit.
+its weight at the end. So the term is multiplied by (1 - 2pe) / (1 - 2pw) for each qubit. A reset is
+one more start, with e = 0.
 
 In a Clifford circuit w is exact. In any other it is a prediction, so a few rows run with qubits
 flipped at the start, and measure what the prediction misses.
@@ -15,6 +16,7 @@ import numpy as np
 
 from ...analysis.values import Doubt, NoisyValues
 from ...calibration.angles import ANGLES, RANGES, SENSITIVITIES, TYPICAL_OVERTURN, errors_left
+from ...calibration.mid_circuit import MID_CIRCUIT, doubts_of_resets, exposure_to
 from ...calibration.preparation import PREPARATION, START_WEIGHTS, TYPICAL_WRONG_START, end_weights
 from ...calibration.readout import READOUT
 from ...circuits.twirling import TwirledCircuit
@@ -23,6 +25,8 @@ from ...observables import Observables, is_projector
 from ...planning.kinds import KINDS, CircuitKind
 from ...planning.pub import Pub
 from .echo import rate_prior
+from .event_rates import event_rates
+from .flips import Flips, count_starts, measured_flips
 
 FLIPPED = 7
 #: The qubits are flipped in this number of groups, one group in each row.
@@ -38,6 +42,9 @@ _LEAST_UNSURE = 0.1
 #: A term moves by at most the angle by which its paths are turned, and mostly by a fifth of it.
 #: The bar has this share, so that the worst case is two bars.
 _TURN_TO_VALUE = 0.5
+#: The share of the wrong outcomes that the bar allows to be the same in all copies, as they are for
+#: a qubit that has leaked out of its two levels.
+_UNREPEATED_MISREADS = 0.05
 
 
 def _groups(width: int) -> np.ndarray:
@@ -75,7 +82,7 @@ class FlippedStart(CircuitKind):
 
     def starts(self, plan: Plan, sets: np.ndarray, bases: np.ndarray) -> np.ndarray:
         """Flip each row's group."""
-        return _groups(len(plan.qubits))[bases % _GROUPS]
+        return _groups(count_starts(plan))[bases % _GROUPS]
 
     def is_essential(self, plan: Plan) -> bool:
         """A burst in these rows changes only a small correction."""
@@ -84,9 +91,11 @@ class FlippedStart(CircuitKind):
 
 def needs_flipped_starts(pub: Pub, plan: Plan, budget: Budget) -> bool:
     """Tell whether the start weights are only a prediction, and the budget has room to check it."""
-    if not plan.runs(PREPARATION) or pub.circuit.dynamic:
+    has_resets = count_starts(plan) > len(plan.qubits) and plan.readout != "none"
+    if not plan.runs(PREPARATION) and not has_resets:
         return False
     exact = pub.sensitivity.clifford and pub.observables.is_pauli.all()
+    exact = exact or (pub.form.events and pub.exposure.single.all())
     return not exact and all(_GROUPS * n <= _MOST_ROWS * rows for n, rows in budget.rows.items())
 
 
@@ -99,51 +108,62 @@ def flipped_claims(bases: Mapping[int, float], shots: int) -> dict[CircuitKey, f
 
 
 def correct_unrepeated_errors(noisy: NoisyValues) -> NoisyValues:
-    """Return the values without their preparation error, and with the doubt about the angles."""
-    plan, doubts = noisy.plan, []
-    if START_WEIGHTS in plan.arrays and plan.readout != "none":
-        weights = plan.arrays[START_WEIGHTS][noisy.term_numbers]
-        if PREPARATION in noisy.estimates:
-            prior = rate_prior(noisy, 0.0)
-            doubts.append(_doubt_of_weights(noisy, weights, prior.single))
-            noisy = _without_preparation_error(noisy, weights, prior.rate)
-        else:  # It could not be measured, so the bar allows for a typical one.
-            excess = (weights - end_weights(noisy.observables.terms)).sum(axis=1)
-            doubts.append(Doubt(np.abs(2 * TYPICAL_WRONG_START * excess * noisy.terms.values[0])))
+    """Return the values without the `Flips`, and with the doubt about what is left."""
+    plan = noisy.plan
+    doubts: list[Doubt] = []
+    if plan.readout == "none":  # The calibrations cannot tell a flip from a readout error.
+        doubts += doubts_of_resets(noisy)
+    else:
+        if START_WEIGHTS in plan.arrays and PREPARATION not in noisy.estimates:
+            doubts.append(_doubt_of_typical_starts(noisy))
+        if PREPARATION in noisy.estimates or MID_CIRCUIT in noisy.estimates:
+            flips, prior = measured_flips(noisy), rate_prior(noisy, 0.0)
+            doubts.append(_doubt_of_weights(noisy, flips, prior.single))
+            noisy = _without_flips(noisy, flips, prior.rate)
+    if MID_CIRCUIT in noisy.estimates:
+        signals = np.abs(noisy.terms.values[0] - noisy.observables.mixed_values)
+        doubts.append(Doubt(_UNREPEATED_MISREADS * event_rates(noisy).readings * signals))
     if SENSITIVITIES in plan.arrays:
         doubts += _angle_doubts(noisy)
     return replace(noisy, doubts=(*noisy.doubts, *doubts))
 
 
-def _doubt_of_weights(noisy: NoisyValues, weights: np.ndarray, single: np.ndarray) -> Doubt:
+def _doubt_of_typical_starts(noisy: NoisyValues) -> Doubt:
+    """Return the effect of a typical preparation error, for a run that could not measure it."""
+    plan, numbers = noisy.plan, noisy.term_numbers
+    weights = plan.arrays[START_WEIGHTS][numbers]
+    if plan.runs(MID_CIRCUIT):
+        weights = weights + exposure_to("wrong_starts", plan)[numbers]
+    excess = (weights - end_weights(noisy.observables.terms)).sum(axis=1)
+    return Doubt(np.abs(2 * TYPICAL_WRONG_START * excess * noisy.terms.values[0]))
+
+
+def _doubt_of_weights(noisy: NoisyValues, flips: Flips, single: np.ndarray) -> Doubt:
     """Return the error that predicted start weights leave, as far as no flipped start checks them.
 
     A flipped start checks a qubit fully only if the qubit is alone in its group.
     """
-    p = noisy.estimates[PREPARATION].values
+    weights, starts = flips.weights, flips.weights.shape[1]
     # A weight of 0 or 1 from a few paths may be chance, unless the term has only one path.
-    predicted = noisy.cones & ~single[:, None]
-    unsure = np.maximum(4 * weights * (1 - weights), _LEAST_UNSURE * predicted)
-    unchecked = max(1 - _GROUPS / noisy.width, 0) if noisy.plan.runs(FLIPPED) else 1
-    return Doubt(_SLOPE_DOUBT * np.sqrt(unchecked * unsure @ p**2))
+    in_cone = np.pad(noisy.cones, [(0, 0), (0, starts - noisy.width)], constant_values=True)
+    unsure = np.maximum(4 * weights * (1 - weights), _LEAST_UNSURE * (in_cone & ~single[:, None]))
+    unchecked = max(1 - _GROUPS / starts, 0) if noisy.plan.runs(FLIPPED) else 1
+    return Doubt(_SLOPE_DOUBT * np.sqrt(unchecked * unsure @ flips.chances.values**2))
 
 
-def _without_preparation_error(
-    noisy: NoisyValues, weights: np.ndarray, rates: np.ndarray
-) -> NoisyValues:
-    """Return the values corrected for p, with the error of p among their deviations."""
-    terms, mixed, chances = (
-        noisy.terms,
-        noisy.observables.mixed_values,
-        noisy.estimates[PREPARATION],
-    )
-    p, ends = np.clip(chances.values, -0.25, 0.25), end_weights(noisy.observables.terms)
-    gain = ((1 - 2 * p * ends) / (1 - 2 * p * weights)).prod(axis=1)
+def _without_flips(noisy: NoisyValues, flips: Flips, rates: np.ndarray) -> NoisyValues:
+    """Return the corrected values, with the errors of the calibrations among their deviations."""
+    terms, mixed = noisy.terms, noisy.observables.mixed_values
+    chances, weights, ends, offsets = flips
+    p = np.clip(chances.values, -0.25, 0.25)
+    gain = ((1 - 2 * p * ends) / (1 - 2 * p * weights)).prod(axis=1) * np.exp(2 * offsets.values)
     signal, errors = (terms.values - mixed) * gain, terms.errors * gain[:, None]
-    slopes = 2 * signal[..., None] * (weights - ends)  # d(value)/dp, shape (factors, terms, qubits)
+    slopes = 2 * signal[..., None] * (weights - ends)  # d(value)/dp, shape (factors, terms, starts)
+    by_offsets = 2 * signal[..., None] * offsets.deviations
     if not noisy.observables.is_pauli.all():
         at_end = _missed_end_slopes(noisy) * gain[:, None]
-        signal, slopes = signal + at_end @ p, slopes + at_end
+        signal = signal + at_end @ p[: noisy.width]
+        slopes[..., : noisy.width] += at_end
     if noisy.plan.runs(FLIPPED):
         # What the prediction misses was measured at factor 1, and decays as the term does.
         decay = np.exp(-np.outer(noisy.factors - 1, rates)) * gain
@@ -154,7 +174,7 @@ def _without_preparation_error(
     # The flipped starts have served, and have six times the deviations of the terms.
     kept = {kind: each for kind, each in noisy.readings.by_kind.items() if kind != FLIPPED}
     readings = replace(noisy.readings, by_kind=kept)
-    readings = readings.corrected(EXPECTATION, values, slopes @ chances.deviations)
+    readings = readings.corrected(EXPECTATION, values, slopes @ chances.deviations + by_offsets)
     return replace(noisy, readings=readings)
 
 
@@ -183,7 +203,7 @@ def _missed_slopes(
     value lacks of that is shared among its qubits, by how unsure their weights are. The second
     result has the deviations of the slopes times p, shape (terms, columns).
     """
-    flipped, groups = noisy.readings.by_kind[FLIPPED], _groups(noisy.width)
+    flipped, groups = noisy.readings.by_kind[FLIPPED], _groups(len(p))
     mixed = noisy.observables.mixed_values[:, None]
     unflipped = noisy.terms.values[0][:, None] - mixed
     unflipped = unflipped * np.exp(rates * (noisy.factors[0] - 1))[:, None]
