@@ -10,9 +10,10 @@ It also shows how often a reset leaves |1⟩, and how often a measurement flips 
 
 The *parity circuit* measures a known state λ times, and takes the parity of the outcomes, as an
 amplified ``if`` does. The parity is wrong with the chance λm + δ. Extrapolation removes m, but not
-the *offset* δ, which comes from flips of the qubit: of the λ flips before a copy, (λ + 1) / 2 spoil
-the parity, and of the λ flips after one, (λ - 1) / 2 do. If a term needs the state that is left as
-well as the outcome, the other flips count, and it feels -δ.
+the *offset* δ, which comes from flips of the qubit. A flip spoils the parity if an odd number of
+copies follow it. So if the qubit flips with the chance a just before each copy, and b just after,
+the parity is wrong with the chance a(λ + 1)/2 + b(λ - 1)/2, and δ = (a - b)/2. A term may need the
+outcome times the Z that is left on the qubit. Then the other flips count, and it feels -δ.
 """
 
 from collections.abc import Hashable, Sequence
@@ -41,8 +42,8 @@ MID_CIRCUIT = 8
 _SHARE_OF_ONE_READING, MOST_MID_CIRCUIT_SHARE = 0.14, 0.5
 #: The claims of a setting's circuits on those rows, by factor and basis.
 _CLAIMS = np.array([[1, 1, 1, 3, 3], [1, 1, 1, 1.3, 1.3]])
-#: The entry of `Plan.arrays` with the seconds that a round of each setting takes.
-_SECONDS = "round_seconds"
+#: The entry of `Plan.arrays` with the seconds that one run of each setting takes.
+_SECONDS = "setting_seconds"
 
 
 def setup_of(plan: Plan) -> Setup:
@@ -69,7 +70,10 @@ def _shapes_of_exposure(plan: Plan, resets: int) -> dict[str, tuple[int, ...]]:
 
 
 def doubts_of_resets(noisy: NoisyValues) -> tuple[Doubt, ...]:
-    """Return how far the resets shift each term, for a fit that leaves their errors in."""
+    """Return how far the resets shift each term, for a fit that leaves their errors in.
+
+    The measured errors lack the preparation error, which is small beside them.
+    """
     if MID_CIRCUIT not in noisy.estimates:
         return ()
     errors = noisy.estimates[MID_CIRCUIT].resets.values.clip(0)
@@ -97,8 +101,8 @@ class MidCircuitCalibration(Calibration):
             return plan
         setup, exposure = setup_of(plan), vars(pub.exposure)
         arrays = {f"exposure_to_{n}": exposure[n] * 1.0 for n in _shapes_of_exposure(plan, 0)}
-        rounds = (Setting(pub, plan, setup, s).round() for s in range(setup.num_settings))
-        arrays[_SECONDS] = np.array([sum(map(pub.noise.length_of_wave, each)) for each in rounds])
+        repeats = (Setting(pub, plan, setup, s).layers() for s in range(setup.num_settings))
+        arrays[_SECONDS] = np.array([sum(map(pub.noise.length_of_wave, each)) for each in repeats])
         return replace(plan, arrays=plan.arrays | arrays)
 
     def check_saved(self, plan: Plan) -> None:
@@ -108,7 +112,7 @@ class MidCircuitCalibration(Calibration):
             check_array(plan, f"exposure_to_{name}", *shape)
         check_array(plan, _SECONDS, setup.num_settings)
         if not (
-            setup.rounds > 0
+            setup.repeats > 0
             and len({*setup.settings}) == setup.num_settings
             and setup.settings.min() == 0
             and {*setup.qubits} <= {*plan.qubits}

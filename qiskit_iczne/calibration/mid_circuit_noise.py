@@ -70,7 +70,7 @@ class ReturnedBits:
     waits: np.ndarray
 
     def noise(self, seconds: np.ndarray) -> MidCircuitNoise:
-        """Return the estimate, given how long a round of each setting takes."""
+        """Return the estimate, given how long one run of each setting takes."""
         setup, numbers = self.setup, self._numbers()
         own = numbers[setup.settings, :, self.places]  # (instruments, bases)
         waited, parities = own[:, :AXES], own[:, AXES : FROM_ONE + 1]
@@ -78,9 +78,9 @@ class ReturnedBits:
         return MidCircuitNoise(
             self._pooled(parities, _SLOPE, has_parity, True, _TYPICAL_ERROR),
             self._pooled(parities, _AT_ZERO, has_parity, True, _TYPICAL_FLIP),
-            self._pooled(waited, _SLOPE / setup.rounds, ~setup.resets, readable, _TYPICAL_FLIP),
+            self._pooled(waited, _SLOPE / setup.repeats, ~setup.resets, readable, _TYPICAL_FLIP),
             self._pooled(waited, np.full((2, 1), 0.5), setup.resets, readable, _TYPICAL_ERROR),
-            *self._waiting_rates(numbers[:, :AXES], setup.rounds * seconds @ self.waits),
+            *self._waiting_rates(numbers[:, :AXES], setup.repeats * seconds @ self.waits),
             self.bits.select(numbers.swapaxes(0, 1)[:AXES, self.waits].ravel()),
             self.bits,
             self.layout,

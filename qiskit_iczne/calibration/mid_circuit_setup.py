@@ -23,25 +23,25 @@ from ..planning.pub import Pub
 #: A row's basis is `BASES` times its setting, plus one of these: the axis Z, X or Y of the waiting
 #: circuit, or the parity circuit from |0⟩ or from |1⟩.
 AXES, FROM_ZERO, FROM_ONE, BASES = 3, 3, 4, 5
-#: The waiting circuit gets the rounds for which the reported errors predict this decay at factor 1.
+#: The waiting circuit is as long as the reported errors need to give this decay at factor 1.
 _DECAY = 0.2
-#: Its most rounds, and the most ``if`` in each.
-_MOST_ROUNDS, _MOST_IFS = 12, 4
+#: Its most repeats, and the most ``if`` in each.
+_MOST_REPEATS, _MOST_IFS = 12, 4
 
 
 class Setup(NamedTuple):
     """The calibration's `Share.setup`, unpacked. The arrays follow `list_instruments`.
 
     Attributes:
-        rounds: How often the waiting circuit repeats a setting.
-        ifs: How many ``if`` follow each round of measurements.
+        repeats: How often the waiting circuit repeats a setting.
+        ifs: How many ``if`` follow each run of the measurements.
         settings: Each instrument's setting. Those of a setting have the same name, and the
             settings of measurements come first.
         qubits: Each instrument's qubit.
         resets: Whether each instrument is a reset.
     """
 
-    rounds: int
+    repeats: int
     ifs: int
     settings: np.ndarray
     qubits: np.ndarray
@@ -55,7 +55,7 @@ class Setup(NamedTuple):
 
     def pack(self) -> tuple[int, ...]:
         """Return the setup as whole numbers."""
-        return self.rounds, self.ifs, *np.transpose(self[2:]).ravel().tolist()
+        return self.repeats, self.ifs, *np.transpose(self[2:]).ravel().tolist()
 
     @property
     def num_settings(self) -> int:
@@ -89,7 +89,7 @@ def choose_setup(pub: Pub) -> Setup | None:
     decay = np.median((seconds * pub.noise.waiting + pub.noise.slots)[[*pub.qubits]])
     qubits = np.array([op.qubits[0] for op in instruments])
     return Setup(
-        rounds=int(np.clip(round(_DECAY / decay), 1, _MOST_ROUNDS)),
+        repeats=int(np.clip(round(_DECAY / decay), 1, _MOST_REPEATS)),
         ifs=min(-(-ifs // max(measuring, 1)), _MOST_IFS),
         settings=_choose_settings(pub, [op.name for op in instruments], qubits),
         qubits=qubits,
@@ -116,8 +116,8 @@ class Setting:
         self._has_ifs = number < setup.num_parities
         self._outcomes = ClassicalRegister(len(plan.qubits), "outcome")
 
-    def round(self) -> list[Layer]:
-        """Return one round of the waiting circuit. Each ``if`` puts a Z on a measured qubit."""
+    def layers(self) -> list[Layer]:
+        """Return what the waiting circuit repeats. Each ``if`` puts a Z on a measured qubit."""
         readings = self._readings(self._outcomes)
         tested = list(islice(cycle(readings), self._setup.ifs * self._has_ifs))
         starts = range(0, len(tested), len(readings))
@@ -125,10 +125,10 @@ class Setting:
         return [self._with_waits(events) for events in (readings, *branches)]
 
     def waiting_circuit(self, noise_factor: float) -> FlatCircuit:
-        """Return all rounds, folded as the PUB's circuit is."""
+        """Return all repeats, folded as the PUB's circuit is."""
         resets = {op.qubits[0] for op in self._instruments if is_reset(op)}
         circuit = self._empty([] if resets else [self._outcomes])
-        circuit = circuit.with_layers(self.round() * self._setup.rounds)
+        circuit = circuit.with_layers(self.layers() * self._setup.repeats)
         folded = fold(circuit, self._plan.form, noise_factor)
         # Pulses after the last reset would count as its error.
         spare = [{q: n for q, n in end.items() if q not in resets} for end in folded.spare_slots]

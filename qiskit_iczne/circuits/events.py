@@ -6,8 +6,8 @@ Those instructions are its *events*, and a layer of events is a *wave*. At the n
     if c: B            if c ⊕ c' ⊕ c'': B,  and then likewise B† and B
     reset q            reset q,  reset q,  reset q
 
-Without noise, the three readings agree, and their parity is the outcome. With noise, any one wrong
-reading spoils the parity, so that is wrong three times as often. The other qubits wait three times
+Without noise, the three outcomes agree, and so does their parity. With noise, any one wrong
+outcome spoils the parity, so that is wrong three times as often. The other qubits wait three times
 as long, and are twirled around every copy. A reset forgets the errors of the resets before it, so
 its own error does not grow. The default method measures that error, and takes it out.
 """
@@ -27,7 +27,8 @@ from .layers import Layer, Step, Wait, step_ops, step_seconds
 from .one_qubit import PAULIS
 from .operations import Kind, Op, can_repeat, is_event, make
 
-#: The pulses of each decoupling sequence, as Paulis in time order. A -X is written as Z, X, Z.
+#: The pulses of each decoupling sequence, in time order, where X, Z and Y are 1, 2 and 3.
+#: A -X is written as Z, X, Z.
 SEQUENCES = {"XX": ((1,), (1,)), "XpXm": ((1,), (2, 1, 2)), "XY4": ((1,), (3,), (1,), (3,))}
 
 

@@ -23,7 +23,7 @@ from .prediction import Paths, ReportedNoise, start_paths, trace_paths
 _ALL_PATHS, _FEWEST_PATHS, _MOST_PATHS = 2048, 8, 128
 #: The number of a sweep's parameter sets that share the paths.
 _SETS = 4
-#: The Paulis Z, X and Y of a path, in the order in which terms number their axes.
+#: A path numbers X, Z and Y as 1, 2 and 3. These are its Z, X and Y, the order that terms use.
 _AXES = np.array([2, 1, 3])
 _Z = 2
 
@@ -50,8 +50,9 @@ class Exposure:
         resets: Shape (terms, resets): the share of the term that changes its sign if a reset leaves
             |1⟩. The resets are in time order.
         reset_instruments: Shape (resets,): the place of each reset among the instruments.
-        wrong_starts: Shape (terms, qubits): what a qubit's preparation error adds to the term's
-            start weight, because the calibration of its resets and measurements depends on it.
+        wrong_starts: Shape (terms, qubits): how far the corrections for resets and offsets depend
+            on each qubit's preparation error. It sizes that error's calibration, or the doubt if
+            there is none, and corrects nothing itself.
         waiting: Shape (terms, 3, qubits): the seconds that it spends as Z, X and Y on each qubit.
         gates: Shape (terms,): the rate that the reported errors of gates give it.
         single: Shape (terms,): whether just one of its paths has a value, so that it has a single

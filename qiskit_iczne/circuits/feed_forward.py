@@ -91,7 +91,7 @@ class EventPaths:
         for bit in op.item.clbits:
             needed = self._needs.pop(bit, needed)
         self.readings.append(Reading(op, needed, paulis[qubit].copy()))
-        self.alive &= paulis[qubit] % 2 == 0
+        self.alive &= paulis[qubit] % 2 == 0  # Only I and Z, which are 0 and 2, outlast it.
         if "reset" in op.name:
             paulis[qubit] = 0
         paulis[qubit] ^= np.uint8(_Z) * needed

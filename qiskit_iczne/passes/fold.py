@@ -60,7 +60,7 @@ class FoldGates(TransformationPass):
 
     With ``events=True`` it also repeats mid-circuit measurements, resets and ``if``. The copies of
     a measurement go into new registers, and an ``if`` reads the parity of the copies. That
-    amplifies wrong readings, and the noise of the qubits that wait.
+    amplifies wrong outcomes, and the noise of the qubits that wait.
 
     Args:
         noise_factor: Any number from 1 up.

@@ -56,7 +56,7 @@ def measured_flips(noisy: NoisyValues) -> Flips:
         block_diag(*(part.deviations for part in parts)),
     )
     # Each row picks one of those figures. The readout correction has taken p off each measured
-    # reset, and added it to each measured offset.
+    # reset. Each measured offset includes p, because a wrong start flips all outcomes of a parity.
     of_p, of_resets, of_offsets = np.split(
         np.eye(len(figures.values)), [width, width + len(noise.resets.values)]
     )
