@@ -1,6 +1,7 @@
 """The estimator's options."""
 
 import difflib
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -28,6 +29,10 @@ def _plain(value: Any) -> Any:
     return value.lower() if isinstance(value, str) else value
 
 
+def _as_text(path: Any) -> Any:
+    return os.fspath(path) if isinstance(path, os.PathLike) else path
+
+
 def _known_method(name: str) -> str:
     if name not in EXTRAPOLATES:
         *others, last = map(repr, EXTRAPOLATES)
@@ -44,6 +49,7 @@ MethodName = Annotated[str, AfterValidator(_known_method), _PLAIN]
 Points = Annotated[
     tuple[Annotated[float, Field(ge=0, allow_inf_nan=False)], ...], Field(min_length=1)
 ]
+FileName = Annotated[str, Field(min_length=1), BeforeValidator(_as_text)]
 Readout = Annotated[Literal["auto", "m3", "tensored", "none"], _PLAIN]
 #: The options that go to Runtime's Sampler unchanged.
 SAMPLER_OPTIONS = ("dynamical_decoupling", "environment", "execution", "max_execution_time")
@@ -122,6 +128,9 @@ class ICZNEOptions(_Options):
             neither option is set, an observable of many bases gets fewer, by its coefficients.
         total_shots: The most shots that one parameter set may spend, calibration apart. If no
             precision or shots are given anywhere and the run is not adaptive, all are spent.
+        max_qpu_seconds: The most QPU time that one call to ``run`` may take, over all its jobs,
+            rounds and calibrations. If no precision or shots are given, the call spends it as well
+            as it can. A call that asks for more than fits is refused before anything is sent.
         adaptive: Sample in rounds until each mitigated value has the precision. Without
             `total_shots`, a parameter set spends at most 100N shots for each basis.
         drop_bursts: Leave out the stretches of a run in which the device went bad.
@@ -131,13 +140,15 @@ class ICZNEOptions(_Options):
             guards against drift on a sampler that runs row by row. ``"auto"`` does so everywhere
             but on IBM's service, which mixes circuits by itself, and on local simulators.
         seed: Fixes twirls, folds and, on a local simulator, the samples.
+        save_to: A file that holds the run from before its first submission on, for `ICZNEJob.load`.
+            ``{job_id}`` in it stands for the job's id, which gives each call a file of its own.
         limits: See `Limits`.
         dynamical_decoupling: For a static circuit it is passed to Runtime's Sampler. A dynamic
             circuit gets the pulses of ``sequence_type`` from the estimator, on any sampler.
         environment: Passed to Runtime's Sampler, as are the next two. For example
             ``{"job_tags": [...]}``.
         execution: For example ``{"rep_delay": ...}``.
-        max_execution_time: In seconds, for each sampler job.
+        max_execution_time: In seconds, for each sampler job. `max_qpu_seconds` caps them all.
         runtime_options: Runtime's options that have no counterpart above, by dotted path.
 
     Examples:
@@ -160,11 +171,13 @@ class ICZNEOptions(_Options):
     default_precision: Positive = 1 / 64
     default_shots: Count | None = None
     total_shots: Count | None = None
+    max_qpu_seconds: Positive | None = None
     adaptive: bool = False
     drop_bursts: bool = False
     reuse_seconds: Annotated[float, Field(ge=0, allow_inf_nan=False), _PLAIN] = 1800.0
     interleave: bool | Literal["auto"] = "auto"
     seed: Annotated[int, Field(ge=0), _PLAIN] | None = None
+    save_to: FileName | None = None
     limits: Limits = Limits()
     dynamical_decoupling: DynamicalDecouplingOptions = DynamicalDecouplingOptions()
     environment: EnvironmentOptions = EnvironmentOptions()
