@@ -99,10 +99,9 @@ def block_of(pub: int, factor: int, bases: np.ndarray, batch: int, **rest: Any) 
 
 
 def upgrade_options(state: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    """Add the options that came later, and renew a default that has changed."""
-    values = dict(state["__dict__"])
-    if "twirl_neighbors" not in state["__pydantic_fields_set__"]:
-        values.pop("twirl_neighbors", None)
+    """Add the options that came later, and renew the defaults that have changed."""
+    renewed = {"twirl", "twirl_neighbors"} - state["__pydantic_fields_set__"]
+    values = {name: value for name, value in state["__dict__"].items() if name not in renewed}
     return state | {"__dict__": defaults | values}
 
 

@@ -104,9 +104,9 @@ class Method(ABC):
         return CircuitForm(
             layers=False,
             uniform=False,
-            twirl=options.twirl,
-            neighbors=options.twirl and bool(options.twirl_neighbors),
-            keep_padding=not options.twirl,  # Untwirled copies are the circuit itself.
+            twirl=options.twirls_gates,
+            neighbors=options.twirls_gates and bool(options.twirl_neighbors),
+            keep_padding=not options.twirls_gates,  # Untwirled copies are the circuit itself.
             seed=options.seed or 0,
         )
 

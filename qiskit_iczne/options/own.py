@@ -14,7 +14,7 @@ from qiskit_ibm_runtime.options_models import (
 )
 
 from .. import older_releases
-from .runtime import KEPT, as_dict, chosen, is_runtime_option, look_up, translate
+from .runtime import KEPT, as_dict, changed, chosen, is_runtime_option, look_up, translate
 
 #: The values of the option ``method``, and whether each extrapolates. Each `Method` adds itself.
 EXTRAPOLATES: dict[str, bool] = {}
@@ -51,6 +51,8 @@ Points = Annotated[
 ]
 FileName = Annotated[str, Field(min_length=1), BeforeValidator(_as_text)]
 Readout = Annotated[Literal["auto", "m3", "tensored", "none"], _PLAIN]
+#: The precision if none is given, which is Runtime's. It stands for N = 4096 shots.
+DEFAULT_PRECISION = 1 / 64
 #: The options that go to Runtime's Sampler unchanged.
 SAMPLER_OPTIONS = ("dynamical_decoupling", "environment", "execution", "max_execution_time")
 
@@ -99,6 +101,7 @@ class ICZNEOptions(_Options):
     """Options of `ICZNEEstimator`. They are validated when set, and an unknown one is an error.
 
     All options of Runtime's Estimator are accepted too; see "Switch from Runtime's Estimator".
+    Equal options behave alike, so an option that has its default value counts as not given.
 
     Attributes:
         method: ``"auto"`` is our best method. ``"fidelity"`` is the paper's IC-ZNE, and
@@ -112,6 +115,7 @@ class ICZNEOptions(_Options):
         shots_per_twirl: The shots of each twirl. If `num_twirls` is set too, N (see
             `default_precision`) is at least the product of the two.
         twirl: Whether to twirl the gates. With False, all copies of a circuit are identical.
+            ``"auto"`` twirls them unless ZNE is off.
         twirl_neighbors: Twirl idle neighbours of each gate too, against crosstalk. With ``"auto"``
             the paper's methods do. The default method then twirls an idle qubit only between two
             segments of layers, unless the device's pulses are free of noise.
@@ -125,7 +129,8 @@ class ICZNEOptions(_Options):
         default_precision: Sets the shots, N = 1/precision², unless the PUB or ``run`` gives one.
         default_shots: N itself, in place of `default_precision`. The paper's methods take N shots
             for each factor and circuit, and the default method 3N in all for each basis. If
-            neither option is set, an observable of many bases gets fewer, by its coefficients.
+            both options have their defaults, an observable of many bases gets fewer, by its
+            coefficients. ``default_shots=4096`` asks for the default N in full.
         total_shots: The most shots that one parameter set may spend, calibration apart. If no
             precision or shots are given anywhere and the run is not adaptive, all are spent.
         max_qpu_seconds: The most QPU time that one call to ``run`` may take, over all its jobs,
@@ -163,12 +168,12 @@ class ICZNEOptions(_Options):
     extrapolated_noise_factors: Annotated[Points | Literal["auto"], _PLAIN] = "auto"
     num_twirls: Annotated[Count | Literal["auto"], _PLAIN] = "auto"
     shots_per_twirl: Annotated[Count | Literal["auto"], _PLAIN] = "auto"
-    twirl: bool = True
+    twirl: bool | Literal["auto"] = "auto"
     twirl_neighbors: bool | Literal["auto"] = "auto"
     readout: Readout = "auto"
     light_cones: bool = True
     extra_calibrations: bool = True
-    default_precision: Positive = 1 / 64
+    default_precision: Positive = DEFAULT_PRECISION
     default_shots: Count | None = None
     total_shots: Count | None = None
     max_qpu_seconds: Positive | None = None
@@ -253,6 +258,23 @@ class ICZNEOptions(_Options):
         return EXTRAPOLATES[self.method] and self._switch("resilience.zne_mitigation", 2)
 
     @property
+    def twirls_gates(self) -> bool:
+        """Whether the gates are twirled."""
+        return self.extrapolates if self.twirl == "auto" else self.twirl
+
+    @property
+    def leaves_shots_open(self) -> bool:
+        """Whether the options give neither a precision nor a number of shots N.
+
+        `total_shots` and `max_qpu_seconds` do not count, because they only cap what is spent.
+        """
+        return (
+            self.default_shots is None
+            and self.default_precision == DEFAULT_PRECISION
+            and "auto" in (self.num_twirls, self.shots_per_twirl)
+        )
+
+    @property
     def corrects_readout(self) -> bool:
         """Whether readout errors are corrected. `readout` overrides Runtime's options."""
         if self.readout == "auto":
@@ -271,20 +293,28 @@ def coerce_options(options: Any) -> ICZNEOptions:
 
 
 def merge_options(inherited: Any, own: Any) -> ICZNEOptions:
-    """Return the `inherited` options with each option set in `own` on top, also within groups."""
+    """Return the `inherited` options with those of `own` on top, also within groups.
+
+    A dict overrides every option that it names. An `ICZNEOptions` holds all options, so only
+    those that differ from their defaults override.
+    """
     options = coerce_options(inherited)
-    options.update(**chosen(coerce_options(own)))
+    given = changed if isinstance(own, ICZNEOptions) else chosen
+    options.update(**given(coerce_options(own)))
     return options
 
 
 def in_own_terms(options: ICZNEOptions) -> ICZNEOptions:
-    """Return a copy for one run, with the effect of Runtime's options written into our own."""
-    result = coerce_options(options)
+    """Return a copy for one run, with the effect of Runtime's options written into our own.
+
+    The copy is made from the values alone, so it does not tell which defaults were set by hand.
+    """
+    result = type(options)(**changed(coerce_options(options)))
+    result.twirl = options.twirls_gates
     if not options.corrects_readout:
         result.readout = "none"
     if not options.extrapolates:
-        twirl = options.twirl and "twirl" in options.model_fields_set
-        result.update(method="none", adaptive=False, twirl=twirl)
+        result.update(method="none", adaptive=False)
     if options.seed is None:
         result.seed = options.runtime_options.get("seed_estimator")
     if options.num_twirls != "auto" and options.shots_per_twirl != "auto":

@@ -115,6 +115,16 @@ def chosen(options: BaseModel) -> dict[str, Any]:
     return found
 
 
+def changed(options: BaseModel) -> dict[str, Any]:
+    """Return the options that differ from their defaults, with each group as a dict."""
+    defaults = type(options)()
+    return {
+        name: changed(value) if isinstance(value, BaseModel) else value
+        for name, value in options
+        if value != getattr(defaults, name)
+    }
+
+
 def as_dict(options: Any) -> Any:
     """Return what was set in one of Runtime's option objects, new or legacy, as nested dicts."""
     if isinstance(options, BaseModel):
@@ -195,6 +205,8 @@ def look_up(path: str, options: Any) -> Any:
     """Return a Runtime option's value, or an object that stands for its group."""
     if is_group(path):
         return _Group(path, options)
+    if path == "twirling.enable_gates":  # Runtime's option is never "auto".
+        return options.twirls_gates
     if path in ALIASES:
         return getattr(options, ALIASES[path])
     if path not in _DEFAULTS:

@@ -75,10 +75,7 @@ def requested_shots(precision: float | None, options: ICZNEOptions) -> tuple[flo
 
 def is_unasked(precision: float | None, options: ICZNEOptions) -> bool:
     """Tell whether the user has given neither a precision nor a number of shots."""
-    by_default = (
-        options.default_shots is None and "default_precision" not in options.model_fields_set
-    )
-    return precision is None and by_default
+    return precision is None and options.leaves_shots_open
 
 
 def plain_spending(

@@ -87,7 +87,9 @@ def _typical_term(
     observables, terms = pub.observables, len(pub.observables.terms)
     one_decay = profile.clifford and options.readout != "none" and bool(observables.is_pauli.all())
     if pub.form.events:
-        one_decay = options.twirl and options.readout != "none" and bool(pub.exposure.single.all())
+        one_decay = (
+            options.twirls_gates and options.readout != "none" and bool(pub.exposure.single.all())
+        )
     useful_qubits = min(len(pub.qubits), constants.SKELETON_QUBITS)
     information = constants.SKELETON_INFORMATION * useful_qubits
     if pub.form.events:  # The skeleton's error matters only as far as the noise is that of gates.

@@ -43,11 +43,11 @@ class DefaultMethod(Method):
 
     def form(self, options: ICZNEOptions) -> CircuitForm:
         """Fold whole layers, and give all slots equal pulses, so that all noise scales alike."""
-        neighbors = options.twirl and bool(options.twirl_neighbors)
+        neighbors = options.twirls_gates and bool(options.twirl_neighbors)
         return CircuitForm(
             layers=True,
             uniform=True,
-            twirl=options.twirl,
+            twirl=options.twirls_gates,
             neighbors=neighbors,
             keep_padding=False,
             seed=0,
