@@ -116,6 +116,8 @@ def read_dag(
     Raises:
         CircuitError: For a loop, or an instruction that is not native.
     """
+    # A scheduler's start times belong to the nodes of this DAG, and every pass writes a new one.
+    properties.pop("node_start_time", None)
     ops = read(with_only_ifs(dag_to_circuit(dag, copy_operations=False)))
     gates = GateSet(ops, dag.qubits, target, list(dag.cregs.values()))
     circuit = FlatCircuit(gates.for_slots(ops), gates, **properties.pop(_HANDED_ON, {}))

@@ -1,6 +1,7 @@
 """Folding, which amplifies noise by turning a gate G into G (G† G)^n."""
 
 import math
+import os
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -21,6 +22,7 @@ from ..circuits.one_qubit import STANDARD_GATES
 from ..circuits.operations import Kind, Op, can_repeat, foldable, require_unitary
 from ..circuits.segments import MAX_VARIANTS, fold_segments, folds_of_segments
 from ..exceptions import CircuitError, ICZNEWarning
+from .seeds import generator_for_run
 
 ORDERS = ("random", "front", "back")
 MAX_GATES = 2_000_000
@@ -68,7 +70,8 @@ class FoldGates(TransformationPass):
         order: Which gates are folded once more when the factor is no odd integer: ``"random"``
             (spread evenly over pairs and time), ``"front"`` or ``"back"``.
         target: The device. The circuit must be native to it, and stays so.
-        seed: Fixes the random orders, of which each run of the pass draws a new one.
+        seed: Fixes the random orders, of which each run of the pass draws a new one. In a worker
+            process the seed is dropped with a warning, as that of `TwirlGates` is.
         max_gates: The most two-qubit gates that the folded circuit may have.
         barriers: Put barriers around the copies of each gate, so that a later transpile does not
             cancel them. `TwirlGates` adds its own, so they can be left out before it. Then, as with
@@ -147,6 +150,7 @@ class FoldGates(TransformationPass):
         self._names = None if gates is None else {gates} if isinstance(gates, str) else set(gates)
         self._target, self._max_gates = target, max_gates
         self._rng = None if seed is None else np.random.default_rng(seed)
+        self._home_process = os.getpid()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(older_releases.upgrade_pass(state))
@@ -182,11 +186,20 @@ class FoldGates(TransformationPass):
             return _fold_layers(circuit, self._factor, self._variant, self._events)
         positions = foldable(circuit.ops, circuit.gates.wires, self._names)
         each, left = divmod(count_folds(len(positions), self._factor), max(len(positions), 1))
-        rng = np.random.default_rng(self._rng)
-        once_more = _once_more(circuit.ops, positions, left, self._order, rng)
+        once_more = self._once_more(circuit.ops, positions, left)
         folds = {position: each + (position in once_more) for position in positions}
         ops, phase = _fold_gates(circuit.ops, folds, circuit.gates, self._names, self._barriers)
         return replace(circuit, ops=ops, phase=circuit.phase + phase)
+
+    def _once_more(self, ops: Sequence[Op], positions: list[int], count: int) -> set[int]:
+        """Return the positions of the `count` gates that are folded once more than the others."""
+        if count == 0:
+            return set()
+        if self._order == "random":
+            rng = generator_for_run(self._rng, self._home_process, self.name())
+            return _spread_at_random(ops, positions, count, rng)
+        ranked = _by_depth(ops, positions)
+        return set(ranked[:count] if self._order == "front" else ranked[-count:])
 
     def _check(self, circuit: FlatCircuit, steps: int) -> None:
         """Raise for unknown gate names or too many gates, and warn if nothing would be folded."""
@@ -216,25 +229,24 @@ class FoldGates(TransformationPass):
             )
 
 
-def _once_more(
-    ops: Sequence[Op], positions: list[int], count: int, order: str, rng: np.random.Generator
+def _spread_at_random(
+    ops: Sequence[Op], positions: list[int], count: int, rng: np.random.Generator
 ) -> set[int]:
-    """Return the positions of the `count` gates that are folded once more than the others."""
-    if count == 0:
-        return set()
-    if order == "random":
-        # One from each stretch of each pair's gates, so every pair and time gets its share.
-        ranked = sorted(positions, key=lambda position: sorted(ops[position].qubits))
-        edges = np.arange(count + 1) * len(ranked) // count
-        return {ranked[i] for i in rng.integers(edges[:-1], edges[1:])}
+    """Return `count` positions: one from each stretch of each pair's gates, so all get a share."""
+    ranked = sorted(positions, key=lambda position: sorted(ops[position].qubits))
+    edges = np.arange(count + 1) * len(ranked) // count
+    return {ranked[i] for i in rng.integers(edges[:-1], edges[1:])}
+
+
+def _by_depth(ops: Sequence[Op], positions: list[int]) -> list[int]:
+    """Return the positions of some gates, sorted from the front of the circuit to its back."""
     depth: dict[int, int] = {}
     reached: dict[int, int] = {}
     for position in positions:
         qubits = ops[position].qubits
         depth[position] = 1 + max(reached.get(q, 0) for q in qubits)
         reached.update(dict.fromkeys(qubits, depth[position]))
-    ranked = sorted(positions, key=depth.__getitem__)
-    return set(ranked[:count] if order == "front" else ranked[-count:])
+    return sorted(positions, key=depth.__getitem__)
 
 
 def _fold_gates(

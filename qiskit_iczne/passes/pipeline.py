@@ -15,7 +15,8 @@ from .twirl import TwirlGates
 class LayoutPassManager(PassManager):
     """A ``PassManager`` whose output keeps the ``layout`` of its input.
 
-    A plain one drops it, and ``observable.apply_layout`` needs it.
+    A plain one drops it, and ``observable.apply_layout`` needs it. A list of circuits runs in this
+    process, so seeded passes give distinct results that can be repeated.
     """
 
     def run(

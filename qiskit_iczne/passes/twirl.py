@@ -1,6 +1,7 @@
 """Pauli twirling, which turns the noise of each gate into a Pauli channel."""
 
 import operator
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
@@ -40,6 +41,7 @@ from ..circuits.slots import place_slots
 from ..circuits.template import Template
 from ..circuits.twirling import Part, Slot, TwirledCircuit, all_parts
 from ..exceptions import CircuitError
+from .seeds import generator_for_run
 
 
 class TwirlGates(TransformationPass):
@@ -69,7 +71,8 @@ class TwirlGates(TransformationPass):
             which does the same for crosstalk.
         target: The device. The circuit must be native to it, and stays so. It gives the
             coupling; without it, the circuit's own gates do.
-        seed: Fixes the sequence of twirls.
+        seed: Fixes the sequence of twirls. A copy of the pass in a worker process warns, and draws
+            without the seed, so that the circuits of a parallel run get distinct twirls.
         parametric: Leave the Paulis as parameters.
         measure: The qubits that a template measures into a new register ``meas``, lowest first, in
             place of the circuit's own final measurements.
@@ -104,8 +107,8 @@ class TwirlGates(TransformationPass):
         self._measured = tuple(sorted(set(map(operator.index, measure))))
         if (self._measured or uniform) and not parametric:
             raise ValueError("measure and uniform shape a template, so they need parametric=True.")
-        # Without a seed there is no state, so copies in worker processes do not draw alike.
         self._rng = None if seed is None else np.random.default_rng(seed)
+        self._home_process = os.getpid()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(older_releases.upgrade_pass(state))
@@ -140,6 +143,9 @@ class TwirlGates(TransformationPass):
             opening, closing = (_idle_pulses(slots, twirled) for slots in circuit.spare_slots)
             twirled = replace(twirled, steps=[*opening, *steps, *closing])
         return twirled
+
+    def _generator(self) -> np.random.Generator:
+        return generator_for_run(self._rng, self._home_process, self.name())
 
     def _template(self, circuit: FlatCircuit, dag: DAGCircuit, readout: list[Op]) -> DAGCircuit:
         if outside := [qubit for qubit in self._measured if not 0 <= qubit < dag.num_qubits()]:
@@ -180,7 +186,7 @@ class TwirlGates(TransformationPass):
             Bindings(parameters, values),
             sets=np.zeros(num_twirls, int),
             endings=np.tile(axes, (num_twirls, 1)),
-            drawn=template.sites.sample(num_twirls, np.random.default_rng(self._rng)),
+            drawn=template.sites.sample(num_twirls, self._generator()),
         )
         return BindingsArray({template.built.names: rows}, shape=num_twirls)
 
@@ -189,7 +195,7 @@ class TwirlGates(TransformationPass):
         steps, sites = place_slots(
             FlatCircuit(ops, gates), neighbors=self._neighbors, lean=self._lean
         )
-        drawn = sites.sample(1, np.random.default_rng(self._rng))
+        drawn = sites.sample(1, self._generator())
         before, after, negative = (
             sites.look_up(table, drawn, np.arange(len(sites.row)))[0].tolist()
             for table in (sites.before, sites.after, sites.negative)
