@@ -6,8 +6,12 @@ import time
 import numpy as np
 import pytest
 from helpers import Spy, assert_same, bell, chain
+from qiskit import QuantumCircuit, transpile
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparsePauliOp, random_pauli_list
+from qiskit.transpiler import InstructionProperties
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from qiskit_iczne import ICZNEEstimator, ICZNEOptions
 
@@ -95,3 +99,75 @@ def test_equal_options_reuse_a_seeded_calibration_equally_long(monkeypatch):
 
     options = ICZNEOptions(seed=1, default_shots=200)
     assert_same(second_call(options), second_call(ICZNEOptions(**options.model_dump())))
+
+
+# A refreshed target.
+
+
+class Refreshed(GenericBackendV2):
+    """A device whose target can be replaced, as ``IBMBackend.refresh`` replaces it."""
+
+    def __init__(self):
+        super().__init__(3, coupling_map=[[0, 1], [1, 2]], seed=1)
+        self.current = super().target
+
+    @property
+    def target(self):
+        return vars(self).get("current") or super().target
+
+
+def report(name, **changes):
+    def change(target):
+        for qubits, old in list(target[name].items()):
+            new = InstructionProperties(**{"duration": old.duration, "error": old.error} | changes)
+            target.update_instruction_properties(name, qubits, new)
+
+    return change
+
+
+CHANGES = {
+    "gate errors": report("cx", error=0.1),
+    "gate durations": report("cx", duration=2e-6),
+    "readout duration": report("measure", duration=1e-4),
+    "sample time": lambda target: setattr(target, "dt", target.dt / 2),
+    "alignment": lambda target: setattr(target, "pulse_alignment", 64),
+}
+
+
+@pytest.mark.parametrize("in_place", [True, False])
+@pytest.mark.parametrize("change", CHANGES)
+def test_after_a_refresh_an_estimator_sends_what_a_new_one_does(change, in_place):
+    def sent(estimator):
+        experiment = estimator.prepare([(circuit, "ZZZ")])
+        pubs = experiment.sampler_pubs
+        gates = [
+            [(i.name, *map(str, i.params)) for i in pub.circuit.data] + [pub.size] for pub in pubs
+        ]
+        return gates, experiment.estimated_seconds
+
+    backend = Refreshed()
+    circuit = transpile(chain(6, 3), backend, optimization_level=0, scheduling_method="alap")
+    estimator = ICZNEEstimator(backend, {"seed": 1, "light_cones": False})
+    before = sent(estimator)
+    backend.current = backend.target if in_place else Refreshed().target
+    CHANGES[change](backend.target)
+    assert sent(estimator) == sent(ICZNEEstimator(backend, estimator.options)) != before
+
+
+def test_an_inverse_gets_the_noise_that_a_simulator_has_gained():
+    circuit = QuantumCircuit(2)
+    for _ in range(4):
+        circuit.t(0)
+        circuit.cx(0, 1)
+    noise = NoiseModel(["rz", "sx", "t", "tdg", "cx"])
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.03, 2), "cx")
+    simulator = AerSimulator(noise_model=noise)
+    options = {"seed": 1, "method": "fidelity", "twirl": False, "readout": "none"}
+    estimator = ICZNEEstimator(simulator, options)
+    estimator.prepare([(circuit, "ZZ")])
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.02, 1), "t")
+    again, new = (
+        each.run([(circuit, "ZZ")]).result()
+        for each in (estimator, ICZNEEstimator(simulator, options))
+    )
+    assert_same(again, new)

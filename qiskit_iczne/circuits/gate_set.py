@@ -102,6 +102,24 @@ class OpenTarget(Target):
     noisy: frozenset[str] = frozenset()
 
 
+def target_state(target: Target | None) -> object:
+    """Return a copy of what a target reports, so that a cache can tell when that has changed.
+
+    The target itself cannot serve: it may be changed in place, and Aer makes a new one each time.
+    """
+    if target is None:
+        return None
+    timing = target.dt, target.pulse_alignment, target.acquire_alignment, target.granularity
+    coherence = [qubit and (qubit.t1, qubit.t2) for qubit in target.qubit_properties or ()]
+    instructions = {
+        name: {qubits: each and (each.duration, each.error) for qubits, each in by_qubits.items()}
+        for name, by_qubits in target.items()
+    }
+    bounded = set(filter(target.gate_has_angle_bounds, instructions))
+    simulated = (target.others, target.noisy) if isinstance(target, OpenTarget) else None
+    return timing, coherence, instructions, bounded, simulated
+
+
 class GateSet:
     """The native gates that a circuit is written in, and a factory for ops of them.
 

@@ -9,6 +9,7 @@ from weakref import WeakValueDictionary
 from qiskit.transpiler import Target
 
 from ..circuits.flat import without_garbage_collection
+from ..circuits.gate_set import target_state
 from ..circuits.template import Template
 from ..circuits.template_circuit import TemplateCircuit
 from ..data import Plan, Rows, Share, TemplateKey
@@ -22,7 +23,7 @@ class TemplateCache:
     """The templates of the latest circuits, so that a loop builds them once.
 
     They are found by the circuit's content, so a circuit that was changed is built again. All are
-    forgotten when the device's durations change, because a template knows how long it takes.
+    forgotten when the target changes, because a template follows its gates and its timing.
     """
 
     MAX_CIRCUITS, MAX_INSTRUCTIONS = 32, 2_000_000
@@ -30,7 +31,7 @@ class TemplateCache:
     def __init__(self) -> None:
         self._by_circuit: OrderedDict[Hashable, dict[Hashable, Template]] = OrderedDict()
         self._known: WeakValueDictionary[Hashable, TemplateCircuit] = WeakValueDictionary()
-        self._durations: list[Hashable] = []
+        self._target_state: object = None
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -65,15 +66,10 @@ class TemplateCache:
         return templates
 
     def _forget_if_changed(self, target: Target | None) -> None:
-        durations: list[Hashable] = [
-            (name, qubits, properties.duration)
-            for name, by_qubits in (() if target is None else target.items())
-            for qubits, properties in by_qubits.items()
-            if properties is not None
-        ]
+        state = target_state(target)
         with self._lock:
-            if durations != self._durations:
-                self._durations = durations
+            if state != self._target_state:
+                self._target_state = state
                 self._by_circuit, self._known = OrderedDict(), WeakValueDictionary()
 
     def _templates_of(self, pub: Pub, plan: Plan) -> dict[Hashable, Template]:

@@ -75,7 +75,7 @@ class Memory:
         """Return the records for a new call, and the function that remembers the call's result.
 
         Args:
-            conditions: The options and the simulated noise. If they change, all is forgotten.
+            conditions: What the calibrations depend on. If it changes, all is forgotten.
             seconds: The age at which a record is forgotten.
             call: For a seeded simulation, what is equal if the same call is made again. It then
                 gets the same records as before, and adds nothing to them.
