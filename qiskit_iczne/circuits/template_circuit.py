@@ -25,7 +25,8 @@ REGISTER = "meas"
 #: They follow the result's register and are as wide, and their parity stands in for the result.
 PARITY_REGISTER = "iczne_parity"
 #: What an instruction counts towards IBM's limit on the control instructions of each of its qubits.
-#: Any other instruction counts 5, and a ``measure_2`` counts as a ``measure``.
+#: Any other instruction counts 5. Each word of a name is looked up, so that ``measure_2`` counts as
+#: a ``measure``, and ``measure_reset`` as both.
 _CONTROL = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "measure": 10, "reset": 17}
 _HAS_PARAMETERS = ParameterExpression | QuantumCircuit  # An angle, or a branch.
 _Prototype = tuple[CircuitInstruction, list[float | None]]
@@ -142,9 +143,7 @@ class TemplateCircuit:
             *(parameter.name for parameter in self.passed),
         )
         branches = Counter(p.op for p in all_parts(twirled.steps) if isinstance(p, TwirledBranch))
-        self.control_instructions, self.windows = _busiest_qubit(
-            plain + branches, members, len(gates.wires)
-        )
+        self.control_instructions, self.windows = _busiest_qubit(plain + branches, members, twirled)
         self.seconds = _seconds(twirled, members)
         self.fixed_angles = sum(count * len(op.item.params) for op, count in plain.items())
 
@@ -235,18 +234,40 @@ def _control_instructions(item: CircuitInstruction) -> int:
     """Return a bound on what an instruction counts on any one of its qubits."""
     blocks = item.operation.blocks if item.is_control_flow() else ()
     inside = sum(_control_instructions(inner) for block in blocks for inner in block.data)
-    return _CONTROL.get(item.name.partition("_")[0], 5) + inside
+    known = [_CONTROL[word] for word in item.name.split("_") if word in _CONTROL]
+    return sum(known or [5]) + inside
 
 
-def _busiest_qubit(plain: Counter[Op], members: SlotGroups, width: int) -> tuple[int, int]:
+def _ends_window(op: Op) -> bool:
+    """Tell whether a qubit may have to wait for others before an instruction."""
+    return len(op.qubits) > 1 or op.name == "barrier"
+
+
+def _windows_of_delays(twirled: TwirledCircuit) -> list[int]:
+    """Return how many delays of each qubit are idle windows that `_ends_window` does not count."""
+    windows, waiting = [0] * len(twirled.gates.wires), set[int]()
+    for part in all_parts(twirled.steps):
+        step = part.op if isinstance(part, TwirledBranch) else part
+        for qubit in waiting.intersection(step.qubits if isinstance(step, Op) else [step.qubit]):
+            windows[qubit] += not (isinstance(step, Op) and _ends_window(step))
+            waiting.remove(qubit)
+        if isinstance(step, Op) and step.name == "delay":
+            waiting.update(step.qubits)
+    return windows
+
+
+def _busiest_qubit(
+    plain: Counter[Op], members: SlotGroups, twirled: TwirledCircuit
+) -> tuple[int, int]:
     """Return the most control instructions, and the most idle windows, that any qubit has."""
-    control, windows = [0] * width, [0] * width
+    control = [0] * len(twirled.gates.wires)
+    has_delays = any(op.name == "delay" for op in plain)
+    windows = _windows_of_delays(twirled) if has_delays else [0] * len(control)
     for op, count in plain.items():
         each = _control_instructions(op.item)
-        ends_window = len(op.qubits) > 1 or op.name == "barrier"
         for qubit in op.qubits:
             control[qubit] += count * each
-            windows[qubit] += count * ends_window
+            windows[qubit] += count * _ends_window(op)
     for sequence, slots in members:
         each = sum(_CONTROL.get(name, 5) for name, _ in sequence)
         for slot in slots:

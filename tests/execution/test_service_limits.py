@@ -1,13 +1,18 @@
 """Jobs are planned so that IBM's service, or its stand-in, runs them to the end."""
 
+from collections import Counter
+from functools import cache
+
 import numpy as np
 import pytest
 from helpers import BELL_PUB, SMALL, WHOLE, Spy, assert_close, chain, codes, finish, isa_bell
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter
+from qiskit.circuit import Instruction, Parameter
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime.executor_sampler import Sampler
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeMiami
+from qiskit_ibm_runtime.executor_sampler.prepare import prepare as prepare_sampler
+from qiskit_ibm_runtime.fake_provider import FakeKingston, FakeManilaV2, FakeMiami
+from qiskit_ibm_runtime.options_models import SamplerOptions
 from service import Server, Service
 
 from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEJobError, ICZNEWarning
@@ -123,6 +128,76 @@ def test_work_is_split_at_the_instruction_limit(server, backend, sequence):
     for result in (first, second):
         assert_close(result.data, -1)
     assert len(server.jobs) > 1
+
+
+def three_times(name):
+    def add(circuit):
+        operation = kingston().target.operation_from_name(name)
+        for _ in range(3):
+            circuit.append(operation, [1], range(operation.num_clbits))
+
+    return add
+
+
+def waits(circuit):
+    for _ in range(6):
+        circuit.delay(800, 1)
+        circuit.sx(1)
+
+
+def branch(circuit):
+    circuit.measure(0, 0)
+    with circuit.if_test((0, 1)) as otherwise:
+        circuit.x([1] * 3)
+        circuit.cz(1, 2)
+    with otherwise:
+        circuit.sx(1)
+
+
+@cache
+def kingston():
+    """FakeKingston, which has measure_2, with a reset_2 too."""
+    device = FakeKingston()
+    device.target.add_instruction(Instruction("reset_2", 1, 0, []), dict(device.target["reset"]))
+    return device
+
+
+def control_instructions(circuit):
+    """The count of IBM's guide for each qubit of one row, with 5 for a gate that it leaves out."""
+    costs = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2}
+    costs |= {"measure": 10, "measure_2": 10, "reset": 17, "reset_2": 17}
+    counts = Counter()
+    for item in circuit.data:
+        counts.update(dict.fromkeys(item.qubits, costs.get(item.name, 5)))
+        for block in item.operation.blocks if item.is_control_flow() else ():
+            inner = control_instructions(block)
+            counts.update({q: inner[own] for q, own in zip(item.qubits, block.qubits, strict=True)})
+    return counts
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_iczne.ICZNEWarning")
+@pytest.mark.parametrize("method", ["auto", "standard"])
+@pytest.mark.parametrize("step", ["reset", "reset_2", "measure", "measure_2", waits, branch])
+def test_no_instruction_is_counted_too_low(step, method):
+    circuit = QuantumCircuit(3, 1)
+    circuit.cz(0, 1)
+    for _ in range(40):
+        (three_times(step) if isinstance(step, str) else step)(circuit)
+    circuit.cz(1, 2)
+    limit, decoupling = 1_000_000, {"enable": True, "sequence_type": "XY4"}
+    options = {"method": method, "limits": {"job_instructions": limit}, "num_twirls": 300}
+    options |= {"dynamical_decoupling": decoupling} | WHOLE
+    experiment = ICZNEEstimator(kingston(), options).prepare([(circuit, "ZZZ")])
+    pubs = [experiment.sampler_pubs[i] for i in experiment.batches[0]]
+    # The estimator decouples a dynamic circuit itself, and the Sampler decouples any other.
+    sampler_options = SamplerOptions(dynamical_decoupling=decoupling | {"enable": step is waits})
+    load = Counter()
+    for item in prepare_sampler(pubs, sampler_options, backend=kingston())[0].items:
+        counts = control_instructions(item.circuit)
+        load.update({i: item.size() * (50 + counts[q]) for i, q in enumerate(item.circuit.qubits)})
+    assert len(experiment.batches) > 1
+    # The Sampler decouples few of the windows that the estimate must allow for.
+    assert (0.15 if step is waits else 0.4) * limit < max(load.values()) <= 0.8 * limit
 
 
 @pytest.mark.parametrize("angles", ["alike", "random"])
