@@ -227,6 +227,9 @@ def without_shot_bursts(samples: Samples, bursts: Mapping[int, Sequence[ShotBurs
     if good.all():
         return samples
     left = good.sum(axis=1)
+    # A cycle that spans jobs is one twirl of paired circuits, so it is kept or left out as a whole.
+    for _, rows in group_by(samples.cycles):
+        left[rows] = left[rows].min()
     circuits = group_by(samples.kinds, samples.factors, samples.bases)
     most = min(left[rows].max() for _, rows in circuits)  # Every circuit keeps a row.
     shots = max(np.unique(left[left <= most]), key=lambda n: n * np.count_nonzero(left >= n))

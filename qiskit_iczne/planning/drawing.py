@@ -1,11 +1,15 @@
 """The stage that draws the twirls: from blocks of rows to sampler PUBs with parameter values.
 
+Each sampler job can be drawn by itself, so that only its own values are in memory. The twirls of
+different jobs are independent, unless the method pairs them as the paper does.
+
 On a simulator, rows repeat a twirl as often as the noise allows, so that it is simulated once.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -15,11 +19,12 @@ from qiskit.primitives import BindingsArray, SamplerPub
 
 from ..arrays import derive_seed, group_by
 from ..circuits.euler_bases import has_stand_ins, in_native_gates
+from ..circuits.template import Template
 from ..circuits.twirling import Sites
 from ..data import Block, Plan, TemplateKey
 from ..progress import tracked
 from .building import Templates
-from .kinds import KINDS
+from .kinds import KINDS, CircuitKind
 from .pub import Pub
 
 #: Repeating twirls may add at most this share to the variance that shot noise gives a value.
@@ -63,10 +68,10 @@ def draw_rows(
     variance_of: VarianceOf | None = None,
     salt: int = 0,
 ) -> list[SamplerPub]:
-    """Return a sampler PUB for each block of one round.
+    """Return a sampler PUB for each block. The same arguments always give the same values.
 
     Args:
-        blocks: The blocks.
+        blocks: All blocks of one job, or of all jobs of one round.
         templates: Their templates.
         pubs: The run's PUBs, which have the user's parameter values.
         plans: Their plans.
@@ -74,8 +79,12 @@ def draw_rows(
         salt: Makes the twirls differ from those that the same blocks would get otherwise.
     """
     members: dict[TemplateKey, list[int]] = defaultdict(list)
+    cycles: dict[int, int] = {}  # The first cycle of each PUB.
     for i, block in enumerate(blocks):
         members[block.template].append(i)
+        cycles.setdefault(block.template.pub, block.cycle)
+    # This tells the jobs of a round apart, and is 0 for as long as each round has one job.
+    job = min((block.job - block.round for block in blocks), default=0)
     found: dict[int, SamplerPub] = {}
     lent: dict[TemplateKey, tuple[np.ndarray, np.ndarray]] = {}
     # From the highest kind down, so that twirls are drawn before another kind takes them over.
@@ -87,23 +96,21 @@ def draw_rows(
         endings, flipped = kind.endings(plan, sets, bases), kind.starts(plan, sets, bases)
         if key.kind in plan.calibrations:  # It is the same for every parameter set.
             sets = np.zeros_like(sets)
-        if (lender := kind.twirls_from(plan)) is not None:
-            drawn = _same_twirls(sets, bases, *lent.pop(key._replace(kind=lender)))
+        lender = kind.twirls_from(plan)
+        source = key if lender is None else key._replace(kind=lender)
+        if source in lent:
+            drawn = _same_twirls(sets, bases, *lent.pop(source))
         else:
-            rng = np.random.default_rng([seed_of(own[0], plan), salt])
-            drawn = template.sites.sample(len(sets), rng) * plan.form.twirl
-            if variance_of is not None and plan.form.twirl:
-                variance = variance_of(template.built.circuit, plan)
-                starts = kind.start_matters(plan, template.sites)
-                drawn = _repeated(
-                    drawn,
-                    template.sites,
-                    group_by(sets, bases),
-                    plan.shots_per_twirl,
-                    variance,
-                    starts,
-                )
-        if any(KINDS[other].twirls_from(plan) == key.kind for other in plan.circuits):
+            seed = seed_of(replace(own[0], template=source), plan)
+            stream = cycles[key.pub] if _is_paired(key.kind, plan) else job
+            rng = np.random.default_rng([seed, salt, stream] if stream else [seed, salt])
+            if lender is None:
+                drawn = _new_twirls(template, kind, plan, sets, bases, rng, variance_of)
+            else:
+                # The lender's row is in another job. A cycle that spans jobs has a single twirl,
+                # and the lender's seed gives the same draws for the gates that the two share.
+                drawn = template.sites.sample(1, rng).repeat(len(sets), axis=0) * plan.form.twirl
+        if key.kind in lenders_of(plan):
             lent[key] = sets, drawn
         values = template.values(pubs[key.pub].bindings, sets, endings, drawn, flipped)
         edges = np.cumsum([len(block.sets) for block in own])[:-1]
@@ -111,6 +118,36 @@ def draw_rows(
             bound = BindingsArray({template.built.names: part}, shape=len(part))
             found[i] = SamplerPub(template.built.circuit, bound, plan.shots_per_twirl)
     return [found[i] for i in range(len(blocks))]
+
+
+def lenders_of(plan: Plan) -> set[int]:
+    """Return the kinds of circuit whose twirls another kind repeats."""
+    lenders = (KINDS[number].twirls_from(plan) for number in plan.circuits)
+    return {lender for lender in lenders if lender is not None}
+
+
+def _is_paired(kind: int, plan: Plan) -> bool:
+    """Tell whether a kind shares its twirls with another. Those are seeded by the cycle."""
+    return kind in lenders_of(plan) or KINDS[kind].twirls_from(plan) is not None
+
+
+def _new_twirls(
+    template: Template,
+    kind: CircuitKind,
+    plan: Plan,
+    sets: np.ndarray,
+    bases: np.ndarray,
+    rng: np.random.Generator,
+    variance_of: VarianceOf | None,
+) -> np.ndarray:
+    """Return a twirl for each row, shape (rows, draws)."""
+    drawn = template.sites.sample(len(sets), rng) * plan.form.twirl
+    if variance_of is None or not plan.form.twirl:
+        return drawn
+    variance = variance_of(template.built.circuit, plan)
+    starts = kind.start_matters(plan, template.sites)
+    groups = group_by(sets, bases)
+    return _repeated(drawn, template.sites, groups, plan.shots_per_twirl, variance, starts)
 
 
 def _same_twirls(
