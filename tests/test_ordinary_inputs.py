@@ -1,17 +1,26 @@
 """Inputs that an ordinary program gives: copied options, Aer's instructions, a refreshed target."""
 
+import io
 import pickle
 import time
 
 import numpy as np
 import pytest
-from helpers import Spy, assert_same, bell, chain
-from qiskit import QuantumCircuit, transpile
+from helpers import Spy, assert_close, assert_same, bell, by_template, chain, estimate, isa_bell
+from qiskit import QuantumCircuit, qpy, transpile
+from qiskit.primitives import StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import SparsePauliOp, random_pauli_list
+from qiskit.quantum_info import DensityMatrix, Kraus, Pauli, SparsePauliOp, random_pauli_list
 from qiskit.transpiler import InstructionProperties
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, depolarizing_error
+from qiskit_aer.noise import (
+    NoiseModel,
+    PauliLindbladError,
+    amplitude_damping_error,
+    depolarizing_error,
+)
+from qiskit_aer.primitives import EstimatorV2 as AerEstimator
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_iczne import ICZNEEstimator, ICZNEOptions
 
@@ -171,3 +180,131 @@ def test_an_inverse_gets_the_noise_that_a_simulator_has_gained():
         for each in (estimator, ICZNEEstimator(simulator, options))
     )
     assert_same(again, new)
+
+
+# Aer's own instructions.
+
+METHODS = ["auto", "fidelity", "standard", "none"]
+OBSERVABLES = ["ZZ", "XX", "00"]
+
+
+def nested(circuit):
+    inner = QuantumCircuit(2, name="inner")
+    inner.cx(0, 1)
+    inner.save_probabilities()
+    inner.append(amplitude_damping_error(0.3), [1])
+    inner.cx(0, 1)
+    circuit.append(inner.to_instruction(), [0, 1])
+
+
+def in_a_loop(circuit):
+    with circuit.for_loop(range(3)):
+        circuit.append(depolarizing_error(0.1, 1), [0])
+
+
+ADDITIONS = {
+    "save_statevector": lambda c: c.save_statevector(),
+    "save_expval": lambda c: c.save_expectation_value(Pauli("Z"), [0], label="z"),
+    "save_density_matrix": lambda c: c.save_density_matrix([1]),
+    "quantum_channel": lambda c: c.append(depolarizing_error(0.3, 2), [0, 1]),
+    "kraus": lambda c: c.append(Kraus(amplitude_damping_error(0.4)), [0]),
+    "lindblad": lambda c: c.append(PauliLindbladError(["XI", "ZZ"], [0.1, 0.2]), [0, 1]),
+    "nested": nested,
+    "loop": in_a_loop,
+}
+
+
+def with_addition(name, width=2):
+    circuit = isa_bell(width)
+    ADDITIONS[name](circuit)
+    circuit.cx(0, 1)
+    circuit.rz(0.4, 0)
+    circuit.cx(0, 1)
+    return circuit
+
+
+def aer_values(circuit):
+    """The exact values of Aer's estimator, which needs composite instructions taken apart."""
+    method = "statevector" if "save_statevector" in circuit.count_ops() else "density_matrix"
+    estimator = AerEstimator(options={"backend_options": {"method": method}})
+    zeros = SparsePauliOp(["II", "IZ", "ZI", "ZZ"]) / 4
+    pub = circuit.decompose("inner"), ["ZZ", "XX", zeros]
+    return estimator.run([pub]).result()[0].data.evs
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", ADDITIONS)
+def test_aers_instructions_give_the_value_of_aers_estimator(name, method):
+    circuit = with_addition(name)
+    data = estimate(AerSimulator(), circuit, OBSERVABLES, method=method, num_twirls=8).data
+    assert_close(data, aer_values(circuit))
+    assert data.reliable.all()
+
+
+@pytest.mark.parametrize("method", ["auto", "fidelity"])
+def test_the_noise_model_is_mitigated_and_inline_noise_stays(method):
+    circuit = QuantumCircuit(2)
+    circuit.x(0)
+    for _ in range(6):
+        circuit.cx(0, 1)
+        circuit.append(Kraus(amplitude_damping_error(0.05)), [0])
+    noise = NoiseModel()
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.03, 2), "cx")
+    exact = [DensityMatrix(circuit).expectation_value(Pauli(label)).real for label in ("IZ", "ZI")]
+    options = {"method": method, "num_twirls": 16, "default_shots": 40_000}
+    data = estimate(AerSimulator(noise_model=noise), circuit, ["IZ", "ZI"], **options).data
+    assert_close(data, exact, sigmas=3, max_std=0.02)
+    assert np.all(abs(data.evs_noise_factors[:, 0] - exact) > 0.06)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "fidelity"}, {"twirl": False}], ids=str)
+def test_inline_noise_runs_once_at_each_factor_and_never_in_an_inverted_circuit(options):
+    estimator = ICZNEEstimator(AerSimulator(), {"noise_factors": (1, 3, 5), **options})
+    experiment = estimator.prepare([(with_addition("quantum_channel"), OBSERVABLES)])
+    for (kind, factor), pub in by_template(experiment).items():
+        counts = pub.circuit.count_ops()
+        assert counts.get("quantum_channel", 0) == (kind in ("expectation", "flipped"))
+        assert kind != "expectation" or counts["cx"] == 3 * factor
+
+
+def test_aers_instructions_on_a_simulated_device():
+    circuit = with_addition("kraus", width=5)
+    exact = DensityMatrix(circuit).expectation_value(Pauli("IIIIZ")).real
+    circuit.save_statevector()
+    backend = FakeManilaV2()
+    data = estimate(AerSimulator.from_backend(backend), circuit, "IIIIZ", num_twirls=8).data
+    assert_close(data, exact, max_std=0.06)
+    assert "kraus" not in backend.target
+
+
+def test_aers_instructions_in_a_dynamic_circuit():
+    circuit = QuantumCircuit(2, 1)
+    circuit.x(0)
+    circuit.append(amplitude_damping_error(0.3), [0])
+    circuit.measure(0, 0)
+    with circuit.if_test((0, 1)):
+        circuit.x(1)
+        circuit.save_statevector()
+    assert_close(estimate(AerSimulator(), circuit, "ZI", num_twirls=8).data, 0.3 - 0.7)
+    with circuit.if_test((0, 1)):
+        circuit.append(amplitude_damping_error(0.3), [1])
+    with pytest.raises(ValueError, match="An 'if' holds the noise 'quantum_channel'"):
+        ICZNEEstimator(AerSimulator()).run([(circuit, "ZI")])
+
+
+@pytest.mark.parametrize("name", ["save_statevector", "save_expval", "quantum_channel", "kraus"])
+def test_aers_instructions_survive_the_file_of_an_unfinished_run(name):
+    file = io.BytesIO()
+    qpy.dump(circuit := with_addition(name), file)
+    (loaded,) = qpy.load(io.BytesIO(file.getvalue()))
+    data = estimate(AerSimulator(), loaded, OBSERVABLES, method="none").data
+    assert_close(data, aer_values(circuit))
+
+
+@pytest.mark.parametrize("name", ["save_statevector", "save_expval", "quantum_channel", "kraus"])
+@pytest.mark.parametrize("mode", [Spy, StatevectorSampler, FakeManilaV2])
+def test_other_modes_refuse_aers_instructions(mode, name):
+    estimator = ICZNEEstimator(mode())
+    with pytest.raises(ValueError, match=f"PUB 0: .*'{name}', which only Aer runs"):
+        estimator.run([(with_addition(name), "ZZ")])
+    assert estimator.last_job is None

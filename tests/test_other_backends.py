@@ -233,7 +233,7 @@ def test_a_box_on_a_device():
     [
         (lambda circuit: circuit.delay(expr.lift(Duration.dt(8)), 0), "'delay'.*expression"),
         (lambda circuit: circuit.append(Gate("mystery", 2, []), [0, 1]), "'mystery'"),
-        (lambda circuit: circuit.append(depolarizing_error(0.1, 1), [0]), "'quantum_channel'"),
+        (lambda circuit: circuit.set_statevector([0, 1, 0, 0]), "'set_statevector'"),
     ],
 )
 @pytest.mark.parametrize("mode", [Spy, AerSimulator])

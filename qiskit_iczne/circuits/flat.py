@@ -23,7 +23,7 @@ from ..exceptions import ICZNEWarning
 from .control_flow import with_only_ifs
 from .gate_set import GateSet
 from .layers import Layer, joined_runs, read_layers, write_layers
-from .operations import Op, is_event, is_layer_mark, read, split_readout
+from .operations import Op, is_event, is_inline_noise, is_layer_mark, read, split_readout
 from .padding import Padding, padding_notices, remove_padding
 
 #: The entry of the property set in which a pass leaves what the DAG cannot hold.
@@ -75,6 +75,11 @@ class FlatCircuit:
     def dynamic(self) -> bool:
         """Whether the circuit has a mid-circuit measurement, a reset or an ``if``."""
         return any(map(is_event, set(self.ops)))
+
+    @cached_property
+    def has_inline_noise(self) -> bool:
+        """Whether the user wrote a noise channel into the circuit."""
+        return any(map(is_inline_noise, set(self.ops)))
 
     def with_layers(self, layers: Sequence[Layer], phase: float = 0.0) -> FlatCircuit:
         """Return the circuit with these layers, marked, in place of its own."""

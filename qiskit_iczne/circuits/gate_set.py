@@ -24,7 +24,7 @@ from .euler_bases import (
     takes_its_angles,
 )
 from .one_qubit import euler_angles
-from .operations import Kind, Op, distinct_ops, is_event, make, read_branches
+from .operations import Kind, Op, distinct_ops, is_event, is_inline_noise, make, read_branches
 
 #: Ops in time order, and the global phase that must be added to make them what they replace.
 Rewrite = tuple[list[Op], float]
@@ -77,7 +77,7 @@ class Durations:
             if not isinstance(delay.duration, int | float):
                 return 0.0
             return delay.duration * (self.dt if delay.unit == "dt" else _SECONDS[delay.unit])
-        if op.name == "barrier" or not op.qubits:
+        if op.name == "barrier" or not op.qubits or is_inline_noise(op):
             return 0.0
         if op.kind is Kind.BRANCH:
             return FEED_FORWARD

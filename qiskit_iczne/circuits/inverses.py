@@ -15,7 +15,7 @@ from qiskit.transpiler import TranspilerError
 from ..exceptions import CircuitError, ICZNEWarning
 from .gate_set import GateSet, OpenTarget, Rewrite
 from .one_qubit import PAULI_PAIRS, PAULIS, pulse_of
-from .operations import Kind, Op, generic_matrix
+from .operations import Kind, Op, generic_matrix, is_inline_noise
 
 #: Z is free on hardware, so the two-qubit Paulis with the fewest X parts are tried first.
 _CHEAPEST_FIRST = sorted(range(16), key=lambda p: ((p & 5).bit_count(), p.bit_count()))
@@ -55,7 +55,7 @@ def invert_with_same_errors(op: Op, gates: GateSet) -> Rewrite:
 
 
 def _find_inverse(op: Op, gates: GateSet) -> Rewrite:
-    if op.kind is Kind.FENCE:
+    if op.kind is Kind.FENCE or is_inline_noise(op):  # The estimator drops the copies of noise.
         return [op], 0.0
     if op.name == "sx" and "rz" in gates.names:
         # Not sxdg, even where it is accepted: noise models leave that gate noiseless.

@@ -28,6 +28,8 @@ LAYER_START, LAYER_END, EMPTY_WAIT = "layer", "end of layer", "wait"
 BOUNDARY, AT_REST = "segment", "at rest"
 #: The two-qubit rotations exp(-iθ P⊗Q / 2), with P and Q numbered as in `PAULIS`.
 ROTATIONS = {"rzz": (2, 2), "rxx": (1, 1), "ryy": (3, 3), "rzx": (2, 1)}
+#: The names of the instructions that write noise into a circuit. See aer_instructions.py.
+INLINE_NOISE = frozenset({"quantum_channel", "kraus"})
 #: Angles without any symmetry, which stand in for a gate's unbound parameters.
 _ANGLES = (0.7548776662, 1.3247179572, 2.1478990357, 0.4655712319)
 
@@ -220,6 +222,11 @@ def is_event(op: Op) -> bool:
     return op.kind is Kind.BRANCH or (op.kind is Kind.IRREVERSIBLE and reads)
 
 
+def is_inline_noise(op: Op) -> bool:
+    """Tell whether an op is a noise channel that the user wrote into the circuit."""
+    return op.name in INLINE_NOISE
+
+
 def is_reset(op: Op) -> bool:
     """Tell whether an op is a reset, which writes no bit."""
     return op.kind is Kind.IRREVERSIBLE and op.name.partition("_")[0] == "reset"
@@ -281,6 +288,7 @@ def _is_foldable(op: Op, wires: Sequence[Qubit], names: Collection[str] | None) 
     return any(
         len(gate.qubits) > 1
         and gate.kind in (Kind.TWO, Kind.OPAQUE)
+        and not is_inline_noise(gate)
         and (names is None or gate.name in names)
         for gate in distinct_ops([op], wires)
     )

@@ -23,7 +23,15 @@ from .feed_forward import EventPaths
 from .gate_set import FEED_FORWARD, GateSet, OpenTarget
 from .layers import Layer, Step, Wait
 from .one_qubit import PAULI_PAIRS, PAULIS
-from .operations import Kind, Op, branch_ops, distinct_ops, generic_matrix, is_event
+from .operations import (
+    Kind,
+    Op,
+    branch_ops,
+    distinct_ops,
+    generic_matrix,
+    is_event,
+    is_inline_noise,
+)
 from .parameters import Bindings, Products
 
 #: The error of a two-qubit gate, the error of a pulse, and T1 and T2 in seconds, where the target
@@ -78,6 +86,8 @@ class ReportedNoise:
         if op.kind is Kind.BRANCH:  # Each branch is taken to run half of the time.
             inside = (inner for block in branch_ops(op, self.wires) for inner in block)
             return (sum(self._gate(g)[0] for g in inside if g.kind in _FOLDED) / 2, 0.0)
+        if is_inline_noise(op):  # Folding does not amplify it.
+            return (0.0, 0.0)
         error = self.reported_error(op)
         self.reported &= error is not None
         rate = 4 / 3 * (TYPICAL_ERROR if error is None else error)

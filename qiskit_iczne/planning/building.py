@@ -8,12 +8,14 @@ from weakref import WeakValueDictionary
 
 from qiskit.transpiler import Target
 
+from ..circuits.aer_instructions import without_copies_of_noise
 from ..circuits.flat import without_garbage_collection
 from ..circuits.gate_set import target_state
 from ..circuits.template import Template
 from ..circuits.template_circuit import TemplateCircuit
+from ..circuits.twirling import TwirledCircuit
 from ..data import Plan, Rows, Share, TemplateKey
-from .kinds import KINDS, final_qubits
+from .kinds import KINDS, CircuitKind, final_qubits
 from .pub import Pub
 
 Templates = dict[TemplateKey, Template]
@@ -58,9 +60,8 @@ class TemplateCache:
                 )
                 if name not in cached:
                     with without_garbage_collection():
-                        cached[name] = Template(
-                            kind.build(pub, plan, noise_factor, key.variant), self._known
-                        )
+                        twirled = _build(kind, pub, plan, noise_factor, key.variant)
+                        cached[name] = Template(twirled, self._known)
                 templates[key] = cached[name]
         self._trim()
         return templates
@@ -96,6 +97,15 @@ class TemplateCache:
                 if len(self._by_circuit) > self.MAX_CIRCUITS or total > self.MAX_INSTRUCTIONS:
                     self._by_circuit.popitem(last=False)
                     total -= size
+
+
+def _build(
+    kind: CircuitKind, pub: Pub, plan: Plan, noise_factor: float, variant: int
+) -> TwirledCircuit:
+    twirled = kind.build(pub, plan, noise_factor, variant)
+    if not pub.circuit.has_inline_noise:
+        return twirled
+    return without_copies_of_noise(twirled, keep_first=not kind.returns_to_zero)
 
 
 def template_keys(

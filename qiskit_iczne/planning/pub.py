@@ -21,7 +21,15 @@ from ..arrays import group_by
 from ..circuits.exposure import Exposure, predict_exposure
 from ..circuits.flat import FlatCircuit
 from ..circuits.light_cones import within_light_cone
-from ..circuits.operations import Kind, Op, foldable, is_event, qubits_in_use, wires_of
+from ..circuits.operations import (
+    Kind,
+    Op,
+    foldable,
+    is_event,
+    is_inline_noise,
+    qubits_in_use,
+    wires_of,
+)
 from ..circuits.parameters import Bindings
 from ..circuits.prediction import ReportedNoise
 from ..circuits.sensitivity import Broken, Sensitivity, find_broken, predict_sensitivity
@@ -215,7 +223,7 @@ class Pub:
         """Shape (qubits, qubits): row q marks the qubits that gates and bits link to q's end."""
         ops, qubits = self.circuit.ops, self.qubits
         reach = {qubit: 1 << bit for bit, qubit in enumerate(qubits)}
-        links = {op for op in set(ops) if is_event(op)}
+        links = {op for op in set(ops) if is_event(op) or is_inline_noise(op)}
         links.update(ops[position] for position in foldable(ops, self.circuit.gates.wires))
         for op in filter(links.__contains__, ops):
             wires = wires_of(op)

@@ -9,6 +9,7 @@ from qiskit.circuit import Instruction, SessionEquivalenceLibrary
 from qiskit.transpiler import PassManager, Target, TranspilerError
 from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
 
+from ..circuits.aer_instructions import aer_names, is_aer_instruction, read_aer_instructions
 from ..circuits.control_flow import with_only_ifs
 from ..circuits.flat import FlatCircuit
 from ..circuits.gate_set import Durations, GateSet, OpenTarget
@@ -46,8 +47,9 @@ def read_circuit(
     circuit, pulsed = remove_stretches(with_only_ifs(circuit))
     ops = read(circuit, wires)
     if names := _names_to_expand(distinct := distinct_ops(ops, wires), target):
-        circuit = _expand(circuit, names, {op.name for op in distinct})
+        circuit = _expand(circuit, names, {op.name for op in distinct} | aer_names(target))
         ops = read(circuit, wires)
+    ops = read_aer_instructions(ops, wires, target)
     if any(map(is_event, set(ops))):
         count, ops = len(ops), _without_opening_resets(ops)
         if len(ops) < count and not init_qubits:
@@ -93,6 +95,7 @@ def _names_to_expand(ops: Collection[Op], target: Target | None) -> set[str]:
     """Return the instructions that a simulator needs written in simpler ones. A device has none."""
     if target is not None and not isinstance(target, OpenTarget):
         return set()
+    ops = [op for op in ops if not is_aer_instruction(op)]
     names = {op.name for op in ops if not op.item.is_standard_gate() and _is_composite(op)}
     if target is not None:
         gates = (op for op in ops if op.kind in (Kind.ONE, Kind.TWO, Kind.OPAQUE) and op.qubits)

@@ -1,5 +1,6 @@
 """Sampling on Aer. No shortcut here may change what is simulated; tests/test_any_gate.py checks."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache, cached_property
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Instruction
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import BackendV2
 from qiskit.providers.fake_provider import GenericBackendV2
@@ -18,6 +20,7 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from ...circuits.euler_bases import has_stand_ins, in_native_gates
 from ...circuits.gate_set import OpenTarget
+from ...circuits.operations import INLINE_NOISE
 from ...circuits.template_circuit import is_dynamic, result_outcomes, result_width
 from ...exceptions import SimulatorTooSmall
 from ...planning.drawing import UNKNOWN, TwirlVariance
@@ -56,13 +59,22 @@ def simulator_target(backend: AerSimulator, noise: NoiseModel | None) -> Target:
     """Return a simulator's own target if it models a device, and otherwise an `OpenTarget`."""
     listed = backend.target
     if listed.build_coupling_map() is not None or listed.qubit_properties:
-        return listed
+        return _with_inline_noise(listed)
     target = OpenTarget(num_qubits=None, dt=listed.dt)
     for name in sorted(listed.operation_names):
         target.add_instruction(listed.operation_from_name(name), name=name)
     target.others = _instructions(backend.options.get("method") or "automatic")
     noise = noise or backend.options.get("noise_model")
     target.noisy = frozenset(noise.noise_instructions if noise else ())
+    return target
+
+
+def _with_inline_noise(device: Target) -> Target:
+    """Return a device's target with the noise instructions, which Aer runs for any device."""
+    missing = sorted(INLINE_NOISE.difference(device.operation_names))
+    target = copy.deepcopy(device) if missing else device
+    for name in missing:
+        target.add_instruction(Instruction, name=name)  # A class stands for any width.
     return target
 
 

@@ -23,6 +23,8 @@ def segment_length(pub: Pub, options: ICZNEOptions) -> int:
     gates = [op for op in set(circuit.ops) if op.kind in (Kind.TWO, Kind.OPAQUE)]
     if options.twirl_neighbors is True or circuit.dynamic or circuit.padding.decoupled:
         return 0
+    if circuit.has_inline_noise:  # The copies of a segment lack it, so their errors act otherwise.
+        return 0
     if any(op.name == "ecr" for op in gates):  # Its inverse has other pulses than the gate has.
         return 0
     if options.twirl_neighbors and not noise.pulses[list(pub.qubits)].any():  # Pulses are free.
