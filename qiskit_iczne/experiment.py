@@ -1,7 +1,7 @@
 """The circuits of a run, for users who sample them in their own way."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence, Sized
 from dataclasses import replace
 from functools import cached_property
 from itertools import count
@@ -11,15 +11,21 @@ from qiskit.primitives import PrimitiveResult, SamplerPub
 
 from . import older_releases
 from .analysis.fit import warn_if_unreliable
+from .circuits.euler_bases import has_stand_ins
 from .data import RunData
-from .planning.building import TemplateCache
+from .planning.building import TemplateCache, template_keys
 from .planning.costs import JOB_SECONDS
 from .planning.drawing import join_pubs
+from .planning.jobs import cut_into_jobs
 from .planning.kinds import KINDS, is_calibration
+from .planning.lazy_pubs import LazyPubs, UndrawnJob
+from .planning.tuning import as_tuned
 from .results import RESULTS_REMEDY, analyze, read_results
-from .stages import FirstRound, prepare_round
+from .stages import FirstRound
 
 logger = logging.getLogger(__name__)
+#: The most parameter values that an experiment keeps in memory. Each takes 8 bytes.
+_ANGLES_KEPT = 50_000_000
 
 
 class Experiment:
@@ -29,6 +35,9 @@ class Experiment:
     run it is the first round.
 
     Attributes:
+        batches: Lists of indices into `sampler_pubs`, each of which fits one Runtime job. With the
+            option ``dynamical_decoupling`` on, dynamic circuits and their calibrations have batches
+            of their own, for which the Sampler's decoupling must be off.
         total_shots: All shots of `sampler_pubs`, calibration included.
         calibration_shots: The part of `total_shots` that calibrates the readout, and with the
             default method the preparation and the angles of rzz.
@@ -37,11 +46,22 @@ class Experiment:
     """
 
     def __init__(self, first: FirstRound, cache: TemplateCache) -> None:
-        rows = dict(enumerate(first.rows))
-        blocks, self._block_pubs, templates = prepare_round(
-            rows, first.pubs, first.plans, first.rules, cache
-        )
-        self._run_data = run_data = RunData(first.plans, blocks)
+        rows = {index: own for index, own in enumerate(first.rows) if own}
+        pubs, plans = list(map(as_tuned, first.pubs, first.plans)), first.plans
+        templates = cache.build(template_keys(rows, pubs, plans), pubs, plans)
+        blocks = cut_into_jobs(rows, templates, pubs, plans, first.rules)
+        self._run_data = run_data = RunData(plans, blocks)
+        self._undrawn = [
+            UndrawnJob([blocks[i] for i in batch], templates, pubs, plans)
+            for batch in run_data.batches()
+        ]
+        shapes = [job.shapes() for job in self._undrawn]
+        self.batches: list[list[int]] = _number_through(shapes)
+        self._shapes = [shape for of_job in shapes for shape in of_job]
+        circuits = {templates[block.template].built for block in blocks}
+        # A template with stand-ins is not sent. Each of its rows is a circuit of its own.
+        sent = sum(not has_stand_ins(built.circuit) for built in circuits)
+        self._num_circuits = sent + self._shapes.count(())
         self.calibration_shots: int = run_data.shots(
             [n for n in KINDS if is_calibration(n, in_budget=False)]
         )
@@ -53,30 +73,31 @@ class Experiment:
             self.estimated_seconds += len(block.sets) * row.seconds
         logger.info("Prepared %d shots.", self.total_shots)
 
+    def __getstate__(self) -> dict[str, Any]:
+        if self._is_large():
+            return vars(self)
+        # The PUBs are Qiskit's own objects, so this pickle does not depend on how we draw them.
+        return vars(self) | {"sampler_pubs": self.sampler_pubs, "_undrawn": []}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(older_releases.upgrade_experiment(state))
+        state = older_releases.upgrade_experiment(state)
+        vars(self).update(state if "_undrawn" in state else _from_drawn_pubs(state))
+
+    def _is_large(self) -> bool:
+        return sum(job.count_angles() for job in self._undrawn) > _ANGLES_KEPT
 
     @cached_property
-    def _jobs(self) -> list[list[SamplerPub]]:
-        return [join_pubs(self._block_pubs[i] for i in batch) for batch in self._run_data.batches()]
-
-    @cached_property
-    def sampler_pubs(self) -> list[SamplerPub]:
+    def sampler_pubs(self) -> Sequence[SamplerPub]:
         """The PUBs for any ``SamplerV2``, in the order in which they should run.
 
-        Their circuits are shared with the estimator's cache, so copy one to change it.
-        """
-        return [pub for job in self._jobs for pub in job]
+        Their twirls are drawn when this is first read. It is a list, unless the PUBs have over 50
+        million parameter values. It is then a read-only sequence that draws one of the `batches`
+        at a time and keeps only the latest, so go through those in order.
 
-    @cached_property
-    def batches(self) -> list[list[int]]:
-        """Lists of indices into `sampler_pubs`, each of which fits one Runtime job.
-
-        With the option ``dynamical_decoupling`` on, dynamic circuits and their calibrations have
-        batches of their own, for which the Sampler's decoupling must be off.
+        The circuits are shared with the estimator's cache, so copy one to change it.
         """
-        numbers = count()
-        return [[next(numbers) for _ in job] for job in self._jobs]
+        pubs = LazyPubs(self._undrawn)
+        return pubs if self._is_large() else list(pubs)
 
     def analyze(self, sampler_results: Iterable[Any], method: str | None = None) -> PrimitiveResult:
         """Return the mitigated values.
@@ -98,16 +119,16 @@ class Experiment:
             for result in sampler_results
             for item in (result if isinstance(result, PrimitiveResult) else [result])
         ]
-        if len(results) != len(self.sampler_pubs):
+        if len(results) != len(self._shapes):
             raise ValueError(
-                f"Expected {len(self.sampler_pubs)} results, not {len(results)}. {RESULTS_REMEDY}"
+                f"Expected {len(self._shapes)} results, not {len(results)}. {RESULTS_REMEDY}"
             )
         # Two results that are swapped can add up to the right rows, so each is checked by itself.
-        for number, (pub, given) in enumerate(zip(self.sampler_pubs, results, strict=True)):
+        for number, (expected, given) in enumerate(zip(self._shapes, results, strict=True)):
             shape = getattr(getattr(given, "data", None), "shape", ())
-            if shape not in ((), pub.shape):
+            if shape not in ((), expected):
                 raise ValueError(
-                    f"Result {number} has {shape} rows, not {pub.shape}. {RESULTS_REMEDY}"
+                    f"Result {number} has {shape} rows, not {expected}. {RESULTS_REMEDY}"
                 )
         bits = read_results(self._run_data, range(len(self._run_data.blocks)), results)
         result = analyze(replace(self._run_data, bits=bits), method)
@@ -116,14 +137,13 @@ class Experiment:
 
     def summary(self) -> str:
         """Return the cost in a few lines: circuits, shots and estimated QPU time."""
-        templates = {id(pub.circuit) for pub in self.sampler_pubs}
-        rows = sum(pub.size for pub in self.sampler_pubs)
+        rows = sum(len(block.sets) for block in self._run_data.blocks)
         terms = sum(len(plan.observables.terms) for plan in self._run_data.plans)
         bases = sum(plan.observables.num_bases for plan in self._run_data.plans)
         lines = [
             f"IC-ZNE experiment: {len(self._run_data.plans)} PUB(s), {len(self.batches)} job(s)",
             f"  terms: {terms:,}, measured in {bases:,} bases",
-            f"  circuits: {len(templates):,}, run as {rows:,} twirls",
+            f"  circuits: {self._num_circuits:,}, run as {rows:,} twirls",
             f"  shots: {self.total_shots:,}, of which {self.calibration_shots:,} calibrate",
             f"  estimated QPU time: {self.estimated_seconds:,.0f} s",
         ]
@@ -135,3 +155,20 @@ class Experiment:
         return "\n".join(lines)
 
     __str__ = summary
+
+
+def _number_through(jobs: Iterable[Sized]) -> list[list[int]]:
+    """Return the indices of each job's PUBs among those of all jobs."""
+    numbers = count()
+    return [[next(numbers) for _ in range(len(job))] for job in jobs]
+
+
+def _from_drawn_pubs(state: dict[str, Any]) -> dict[str, Any]:
+    """Return today's state for that of an older release, which drew all twirls at once."""
+    if (by_block := state.pop("_block_pubs", None)) is not None:
+        jobs = [join_pubs(by_block[i] for i in batch) for batch in state["_run_data"].batches()]
+        joined = [pub for job in jobs for pub in job]
+        state = state | {"sampler_pubs": joined, "batches": _number_through(jobs)}
+    pubs = state["sampler_pubs"]
+    shapes, circuits = [pub.shape for pub in pubs], {id(pub.circuit) for pub in pubs}
+    return state | {"_undrawn": [], "_shapes": shapes, "_num_circuits": len(circuits)}

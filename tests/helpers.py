@@ -24,6 +24,7 @@ from qiskit_aer import AerSimulator
 from simulator.primitives import DeviceSampler, finished
 
 from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEJobError
+from qiskit_iczne.planning.drawing import draw_rows
 from qiskit_iczne.planning.kinds import KINDS
 
 KIND_NAMES = (
@@ -174,9 +175,11 @@ def on_device(family, kind="depolarizing", error=0.01, seed=0, burst=None, **opt
 def by_template(experiment):
     """One sampler PUB for each kind of circuit and noise factor of an experiment's first PUB."""
     plan, found = experiment._run_data.plans[0], {}
-    for block, pub in zip(experiment._run_data.blocks, experiment._block_pubs, strict=True):
-        _, kind, factor, _ = block.template
-        found[KIND_NAMES[kind], KINDS[kind].factors(plan.noise_factors)[factor]] = pub
+    for job in experiment._undrawn:
+        pubs = draw_rows(job.blocks, job.templates, job.pubs, job.plans)
+        for block, pub in zip(job.blocks, pubs, strict=True):
+            _, kind, factor, _ = block.template
+            found[KIND_NAMES[kind], KINDS[kind].factors(plan.noise_factors)[factor]] = pub
     return found
 
 
