@@ -14,7 +14,6 @@ from .estimator import ICZNEEstimator
 from .exceptions import ICZNEJobError
 from .execution.job import ICZNEJob
 from .execution.run import Run
-from .execution.sampler_job import SamplerJob
 from .options import ICZNEOptions
 from .planning.pub import list_pubs, restore_pub
 from .planning.sharing import split_off
@@ -73,13 +72,20 @@ def _joined(runs: Sequence[Run]) -> Run:
         ]
         joined.bits |= {block + index: bits for index, bits in run.run_data.bits.items()}
         sampler_jobs += [
-            SamplerJob([block + i for i in each.blocks], each.job_id, each.tag)
-            for each in run.sampler_jobs
+            replace(each, blocks=[block + i for i in each.blocks]) for each in run.sampler_jobs
         ]
     result = primitive_result([pub for run in runs for pub in run.result or ()])
     return replace(
         runs[0], job_id=str(uuid.uuid4()), run_data=joined, sampler_jobs=sampler_jobs, result=result
     )
+
+
+def _check_options(options: ICZNEOptions) -> None:
+    """Refuse the options that workers cannot share."""
+    if options.max_qpu_seconds is not None:
+        raise ValueError("Ray workers cannot share max_qpu_seconds. Use run(), or set total_shots.")
+    if options.save_to is not None and "{job_id}" not in options.save_to:
+        raise ValueError("Each Ray worker needs a file of its own, so put {job_id} in save_to.")
 
 
 def run_on_ray(
@@ -132,6 +138,7 @@ def sample_on_ray(
         raise ValueError("Ray is not running. Call ray.init() first.")
     pubs = list_pubs(pubs)
     checker = _estimator(estimator)
+    _check_options(checker.options)
     plan = checker._plan(pubs, precision)
     checker._tell(plan.notices)
     count = workers or max(int(ray.cluster_resources().get("CPU", 1)), 1)

@@ -28,7 +28,8 @@ from .options import SAMPLER_OPTIONS, ICZNEOptions, coerce_options, in_own_terms
 from .options.runtime import replaced
 from .planning.building import TemplateCache
 from .planning.memory import Memory, Place, Record, Remember
-from .stages import FirstRound, plan_run
+from .qpu_time import plan_in_time
+from .stages import FirstRound, check_run
 
 logger = logging.getLogger(__name__)
 
@@ -131,7 +132,8 @@ class ICZNEEstimator(BaseEstimatorV2):
         rules_for = partial(mode.rules, for_any_sampler=for_any_sampler)
         reuse = reuse and METHODS[options.method].reuse_seconds(options) > 0
         recall = partial(self._recall, options) if reuse else None
-        first = plan_run(pubs, precision, mode.target, options, rules_for, recall)
+        checked = check_run(pubs, precision, mode.target, options, rules_for)
+        first = plan_in_time(checked, self._cache, recall)
         notices = [
             *_option_notices(self._options, first.options, mode),
             *first.notices,

@@ -39,3 +39,7 @@ class ICZNEJobError(QiskitError, RuntimeError):
 
     def __str__(self) -> str:
         return str(self.message)
+
+
+class OverBudget(ICZNEJobError):
+    """What is left of ``max_qpu_seconds`` is too little for the jobs that a run still needs."""

@@ -115,28 +115,23 @@ def run_function(
         options: See `ICZNEOptions`.
         precision: As for `ICZNEEstimator.run`.
         use_fractional_gates: Passed on when the backend is fetched.
-        save_to: A file, such as ``"/data/run.iczne"``, to keep the run and its samples in. It is
-            written again after every sampler job and round.
+        save_to: A file, such as ``"/data/run.iczne"``, to keep the run and its samples in. It sets
+            the option of that name.
     """
     _report("OPTIMIZING_HARDWARE")
     checked = coerce_options(options)
-    if save_to is not None and not os.access(Path(save_to).parent, os.W_OK):
-        raise ValueError(f"Cannot save to {save_to}: its folder is missing or not writable.")
+    if save_to is not None:
+        checked.save_to = save_to
     estimator = ICZNEEstimator(_backend(backend_name, use_fractional_gates), checked)
     job = estimator.run(pubs, precision=precision)
     try:
         _report("WAITING_QPU")
-        if save_to is not None:
-            job.save(save_to, follow=True)
         _report_until_final(job)
         _report("POST_PROCESSING")
         return job.result()
     except Exception as error:
         error.add_note(f"The sampler jobs are {job.sampler_job_ids}. Some may still be queued.")
         raise
-    finally:
-        if save_to is not None:
-            job.save(save_to)
 
 
 def main() -> None:

@@ -1,16 +1,16 @@
 """The stages that come before sampling, in a row.
 
-`plan_run` checks the PUBs and decides on their rows. No circuit is built before it has returned,
-so a request past the option ``limits`` is refused at little cost. `prepare_round` then builds the
-circuits, cuts the rows into jobs and draws the twirls. `plan_next_round` decides on further rows,
-once a round has been sampled.
+`check_run` checks the PUBs, and `plan_run` decides on their rows. No circuit is built before it has
+returned, so a request past the option ``limits`` is refused at little cost. `build_and_cut` then
+builds the circuits and cuts the rows into jobs, and `draw_job` draws the twirls of one job.
+`plan_next_round` decides on further rows, once a round has been sampled.
 """
 
 import logging
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from qiskit.primitives import SamplerPub
 from qiskit.transpiler import Target
@@ -50,6 +50,34 @@ from .planning.tuning import (
 logger = logging.getLogger(__name__)
 
 
+#: Gives what earlier calls have measured, for a call whose PUBs have these seeds.
+Recall = Callable[[tuple[int, ...]], tuple[Mapping[Place, Record], Remember]]
+
+
+@dataclass(frozen=True)
+class CheckedRun:
+    """One call to ``run``, checked but not yet planned. The attributes are as in `FirstRound`."""
+
+    pubs: list[Pub]
+    options: ICZNEOptions
+    rules: JobRules
+    notices: list[str]
+
+
+class NextRound(NamedTuple):
+    """What follows the rounds so far.
+
+    Attributes:
+        plans: The plan of each PUB from now on.
+        rows: The rows of the PUBs that need more. Without any, the run is complete.
+        optional: Whether the rows only add precision, so that there is a result without them.
+    """
+
+    plans: list[Plan]
+    rows: Mapping[int, Sequence[Rows]]
+    optional: bool = False
+
+
 @dataclass(frozen=True)
 class FirstRound:
     """What one call to ``run`` will sample in its first round.
@@ -73,15 +101,14 @@ class FirstRound:
     remember: Remember | None = None
 
 
-def plan_run(
+def check_run(
     given: Iterable[Any],
     precision: float | None,
     target: Target | None,
     options: ICZNEOptions,
     rules_for: Callable[[ICZNEOptions], JobRules],
-    recall: Callable[[tuple[int, ...]], tuple[Mapping[Place, Record], Remember]] | None = None,
-) -> FirstRound:
-    """Check the PUBs, have the method plan each, and share their calibrations.
+) -> CheckedRun:
+    """Check the PUBs and the options.
 
     Args:
         given: The user's PUBs.
@@ -89,7 +116,6 @@ def plan_run(
         target: The device.
         options: The estimator's options, in our own terms.
         rules_for: Gives the sampler's rules, which depend on the options.
-        recall: Gives what earlier calls have measured, for a call whose PUBs have these seeds.
     """
     check_precision(precision)
     method = METHODS[options.method]
@@ -111,8 +137,13 @@ def plan_run(
         notices.append(_decoupling_notice(options))
         options = options.model_copy(deep=True)
         options.dynamical_decoupling.enable = True
-    rules = rules_for(options)
+    return CheckedRun(pubs, options, rules_for(options), notices)
 
+
+def plan_run(checked: CheckedRun, recall: Recall | None = None) -> FirstRound:
+    """Have the method plan each PUB, and share their calibrations."""
+    pubs, options, rules = checked.pubs, checked.options, checked.rules
+    method = METHODS[options.method]
     entropy = secrets.randbits(128) if options.seed is None else options.seed
     proposals = []
     for index, (pub, budget) in enumerate(
@@ -129,7 +160,7 @@ def plan_run(
     plans, rows = share_calibrations(proposals, records, entropy)
     plans = tuned_by_earlier_calls(plans)
     _check_size(pubs, plans, rows, options)
-    return FirstRound(pubs, plans, rows, options, rules, notices, remember)
+    return FirstRound(pubs, plans, rows, options, rules, checked.notices, remember)
 
 
 def _notices(pub: Pub, method: Method, options: ICZNEOptions) -> list[str]:
@@ -174,27 +205,7 @@ def _check_size(
             check_limit(angles, "angles", "parameter values", options)
 
 
-def prepare_round(
-    rows: Mapping[int, Sequence[Rows]],
-    pubs: Sequence[Pub],
-    plans: Sequence[Plan],
-    rules: JobRules,
-    cache: TemplateCache,
-    *,
-    earlier: Sequence[Block] = (),
-    variance_of: VarianceOf | None = None,
-) -> tuple[list[Block], list[SamplerPub], Templates]:
-    """Build the circuits for the rows of each PUB, cut the rows into jobs, and draw their twirls.
-
-    The result is the blocks, the sampler PUB of each block, and their templates. `earlier` are the
-    blocks of earlier rounds, and `variance_of` is as for `draw_rows`.
-    """
-    pubs = list(map(as_tuned, pubs, plans))
-    blocks, templates = _build_and_cut(rows, pubs, plans, rules, cache, earlier)
-    return blocks, draw_rows(blocks, templates, pubs, plans, variance_of), templates
-
-
-def _build_and_cut(
+def build_and_cut(
     rows: Mapping[int, Sequence[Rows]],
     pubs: Sequence[Pub],
     plans: Sequence[Plan],
@@ -202,23 +213,30 @@ def _build_and_cut(
     cache: TemplateCache,
     earlier: Sequence[Block] = (),
 ) -> tuple[list[Block], Templates]:
+    """Build the circuits for each PUB's rows, and cut the rows into jobs after the `earlier`."""
     rows = {index: own for index, own in rows.items() if own}
+    pubs = list(map(as_tuned, pubs, plans))
     templates = cache.build(template_keys(rows, pubs, plans), pubs, plans)
     return cut_into_jobs(rows, templates, pubs, plans, rules, earlier), templates
 
 
-def draw_again(
+def build_again(
+    blocks: Sequence[Block], pubs: Sequence[Pub], plans: Sequence[Plan], cache: TemplateCache
+) -> Templates:
+    """Return the templates of a loaded run's blocks."""
+    keys = (block.template for block in blocks)
+    return cache.build(keys, list(map(as_tuned, pubs, plans)), plans)
+
+
+def draw_job(
     blocks: Sequence[Block],
+    templates: Templates,
     pubs: Sequence[Pub],
     plans: Sequence[Plan],
-    cache: TemplateCache,
-    variance_of: VarianceOf,
-    salt: int,
+    variance_of: VarianceOf | None = None,
 ) -> list[SamplerPub]:
-    """Return new sampler PUBs for blocks whose own were not kept. See `draw_rows`."""
-    pubs = list(map(as_tuned, pubs, plans))
-    templates = cache.build((block.template for block in blocks), pubs, plans)
-    return draw_rows(blocks, templates, pubs, plans, variance_of, salt)
+    """Return the sampler PUB of each block of one job. See `draw_rows`."""
+    return draw_rows(blocks, templates, list(map(as_tuned, pubs, plans)), plans, variance_of)
 
 
 def tuning_first(first: FirstRound, cache: TemplateCache) -> FirstRound:
@@ -229,8 +247,7 @@ def tuning_first(first: FirstRound, cache: TemplateCache) -> FirstRound:
     """
     if not needs_own_round(first.plans):
         return first
-    pubs = list(map(as_tuned, first.pubs, first.plans))
-    _build_and_cut(dict(enumerate(first.rows)), pubs, first.plans, first.rules, cache)
+    build_and_cut(dict(enumerate(first.rows)), first.pubs, first.plans, first.rules, cache)
     plans, rows = zip(*map(hold_rows, first.plans, first.rows), strict=True)
     return replace(first, plans=list(plans), rows=list(rows))
 
@@ -245,17 +262,16 @@ def may_go_on(plans: Sequence[Plan]) -> bool:
 
 def plan_next_round(
     run_data: RunData, pubs: Callable[[], Sequence[Pub]], options: ICZNEOptions
-) -> tuple[list[Plan], dict[int, list[Rows]]]:
-    """Return each PUB's plan after the rounds so far, and the rows of the PUBs that need more.
+) -> NextRound:
+    """Return the held rows, or else those that replace a stale calibration, or else a method's.
 
     `pubs` is called only if a method is asked, since a loaded run needs its backend to give them.
     """
     if any(map(holds_rows, run_data.plans)):
         rows_of = (each.calibration_rows for each in split_by_pub(run_data))
         released = list(map(release_rows, run_data.plans, rows_of))
-        return [plan for plan, _ in released], {
-            index: own for index, (_, own) in enumerate(released) if own
-        }
+        held = {index: own for index, (_, own) in enumerate(released) if own}
+        return NextRound([plan for plan, _ in released], held)
     plans, rows = plan_after_drift(run_data)
     last = run_data.blocks[-1].round if run_data.blocks else 0
     going = {
@@ -264,7 +280,7 @@ def plan_next_round(
         if b.round == last and plans[b.template.pub].adaptive
     }
     if rows or not going:
-        return plans, rows
+        return NextRound(plans, rows)
     checked, samples = pubs(), split_by_pub(run_data)
     shots, angles = run_data.shots(), 0.0
     for index in sorted(going):
@@ -286,4 +302,4 @@ def plan_next_round(
                 rows[index] = own
         else:
             logger.warning("PUB %d stops: its next round would pass the option limits.", index)
-    return plans, rows
+    return NextRound(plans, rows, optional=True)

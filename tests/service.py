@@ -124,6 +124,8 @@ class Server:
         failures: For a job's number, the reason it fails with.
         unlisted: So many coming listings miss the newest job.
         burst: ``(start, end, noise_model)``: the noise between these shares of each job's time.
+        slowness: The device takes this multiple of the time that IBM's formula gives.
+        repeats: So many coming submissions make two jobs, as when Runtime repeats a request.
         open_plan: Sessions are refused, and batches are not.
 
     The faults of ``"answer"`` strike after a job has been accepted.
@@ -137,6 +139,7 @@ class Server:
         self.hold, self.max_executions, self.max_instructions = False, 10_000_000, 26_800_000
         self.max_bytes, self.max_broadcasts, self.submitted = 300_000_000, 2400, []
         self.unlisted, self.burst, self.open_plan = 0, None, False
+        self.slowness, self.repeats = 1.0, 0
         self._numbers, self._lock = count(), threading.Lock()
 
     def _fault(self, method):
@@ -176,7 +179,7 @@ class Server:
         for item in program.items:
             length = _without_branches(item.circuit).estimate_duration(target)
             total += program.shots * item.size() * (pause + SHOT_OVERHEAD + length)
-        return total
+        return total * self.slowness
 
     def _refusal(self, program, options):
         target, load = self.device.target, Counter()
@@ -212,6 +215,12 @@ class Server:
         return None
 
     def program_run(self, *, backend_name, params, session_id, **request):
+        if self.repeats:
+            self.repeats -= 1
+            self._accept(backend_name, params, session_id, request)
+        return self._accept(backend_name, params, session_id, request)
+
+    def _accept(self, backend_name, params, session_id, request):
         self._fault("program_run")
         if session_id and self.sessions[session_id]["state"] == "closed":
             raise RequestsApiError("The session is closed.", 409)

@@ -190,7 +190,7 @@ REASONS = {
     ),
     "precision_not_reached": (
         "The run stopped short of the precision. Reaching it would take about {shots:,} shots a "
-        "parameter set, or more. Raise total_shots, or ask for less precision."
+        "parameter set, or more. Raise total_shots or max_qpu_seconds, or ask for less precision."
     ),
     "dry_run": "The service accepted the jobs in a dry run, which gives no values.",
     "analysis_failed": "The analysis failed ({error}). The samples are kept: see job.save.",

@@ -7,30 +7,29 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Sequence
-from datetime import UTC, datetime
-from functools import partial
-from numbers import Real
+import warnings
+from pathlib import Path
 from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
-from qiskit.providers import BackendV2, JobTimeoutError
-from qiskit_ibm_runtime import RuntimeJobV2
+from qiskit.providers import JobTimeoutError
 
 from ..analysis.fit import warn_if_unreliable
 from ..data import EXPECTATION, RunData
-from ..exceptions import ICZNEJobError
+from ..exceptions import ICZNEJobError, ICZNEWarning
 from ..progress import progress_bar
 from ..results import analyze
 from ..storage.format import write_run
 from ..storage.reading import read_run
-from . import network
+from . import advancing, network
 from .backends import BackgroundJob
+from .followed_file import FollowedFile, make_room_for
+from .job_details import JobDetails
 from .modes import resolve_mode
 from .run import Run
-from .sampler_job import OWN_TAG
 from .simulators.local import LocalJob
 from .status import FINAL, Status, status_of
+from .submitting import submit
 
 logger = logging.getLogger(__name__)
 _TICK = 0.2
@@ -45,20 +44,20 @@ class _Attempt(threading.Thread):
 
     def __init__(self, run: Run) -> None:
         super().__init__(name="iczne-job", daemon=True)
-        self._advance = run.advance
+        self._run = run
         self.error: BaseException | None = None
         self.over = threading.Event()
 
     def run(self) -> None:
         try:
-            self._advance()
+            advancing.advance(self._run)
         except BaseException as error:
             self.error = error
         finally:
             self.over.set()
 
 
-class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
+class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
     """A run of `ICZNEEstimator`, made of one or more sampler jobs.
 
     It never drops samples that have come back, and submits nothing again unless `resume` is
@@ -90,14 +89,34 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
     def _submit(self) -> None:
         """Submit the first round. An error is raised only if certainly no job was submitted."""
         run = self._run
+        if run.options.save_to is not None:
+            self._save_from_the_start(run.options.save_to)
         try:
-            run.submit()
+            submit(run)
         except Exception as error:
-            if not any(each.job_id or each.tag for each in run.sampler_jobs):
+            if not any(each.latest for each in run.sampler_jobs):
                 raise
-            logger.warning("Submission stopped half way (%s). job.resume() continues it.", error)
-        if not run.complete:
-            self._start()  # Rounds go on whether or not anyone waits for them.
+            logger.warning("Submission stopped half way: %s", run.failure(), exc_info=error)
+        if not run.complete or run.files:
+            self._start()  # Rounds go on and samples are saved, whether or not anyone waits.
+
+    def _save_from_the_start(self, name: str) -> None:
+        path = Path(name.replace("{job_id}", self.job_id()))
+        try:
+            if (moved := make_room_for(path)) is not None:
+                logger.warning("%s held an unfinished run, which is now in %s.", path, moved)
+            self._run.save(path, follow=True)
+        except OSError as error:
+            raise ValueError(f"Cannot save to {path}, so nothing was sent: {error}") from error
+        self._warn_of_unsaved_options()
+
+    def _warn_of_unsaved_options(self) -> None:
+        if self._run.options.runtime_options.get("simulator.noise_model") is not None:
+            text = (
+                "A saved run does not hold the option simulator.noise_model. To resume it, give "
+                "resume() a simulator that has the noise model."
+            )
+            warnings.warn(text, ICZNEWarning, stacklevel=3)
 
     def _start(self, again: bool = False) -> _Attempt:
         with self._lock:
@@ -121,6 +140,9 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
             ICZNEJobError: If it was cancelled, or a sampler job failed, with the service's reason.
         """
         result = self._wait(timeout)
+        with self._run.lock:  # Whoever has the result can count on the files.
+            if any(not file.is_current and not file.taken for file in self._run.files):
+                self._run.record()
         with self._lock:
             first = not self._warned
             self._warned = True
@@ -169,7 +191,7 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
             return Status.DONE
         if run.cancelled:
             return Status.CANCELLED
-        statuses = run.statuses()
+        statuses = advancing.statuses(run)
         for status in (Status.RUNNING, Status.QUEUED, Status.ERROR, Status.CANCELLED):
             if status in statuses:
                 return status
@@ -226,30 +248,55 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
                 return False
         except Exception:
             logger.debug("The status is unknown, so the job is cancelled.", exc_info=True)
-        self._run.cancel()
+        advancing.cancel(self._run)
         return True
 
-    def resume(self, mode: Any = None) -> ICZNEJob:
+    def resume(
+        self,
+        mode: Any = None,
+        *,
+        max_qpu_seconds: float | None = None,
+        max_execution_time: int | None = None,
+    ) -> ICZNEJob:
         """Submit the sampler jobs that failed, were cancelled or were never submitted.
 
         Args:
             mode: Where to run them, as for `ICZNEEstimator`; for example a new session on the same
-                backend. By default, where the run began.
+                backend. By default, where the run began, and as single jobs if its session has
+                closed.
+            max_qpu_seconds: A new cap for the whole run, towards which its charges so far count.
+                An adaptive run that has stopped at its cap then goes on.
+            max_execution_time: A new limit for each sampler job.
 
         Returns:
             This job.
+
+        Raises:
+            ICZNEJobError: If what is left of the cap is too little. Nothing is sent then.
         """
+        run = self._run
+        new = {"max_qpu_seconds": max_qpu_seconds, "max_execution_time": max_execution_time}
+        run.options.update(**{name: value for name, value in new.items() if value is not None})
         if mode is not None:
-            old = self._run.mode
-            self._run.use_mode(resolve_mode(mode, old and old.own_target))
+            run.use_mode(resolve_mode(mode, run.mode and run.mode.own_target))
+        if max_qpu_seconds is not None:
+            self._reopen()
         with self._lock:
-            self._attempt = _Attempt(self._run)  # A waiting caller moves on to this one.
-            attempt = self._attempt
+            self._attempt = attempt = _Attempt(run)  # A waiting caller moves on to this one.
         try:
-            self._run.resume()
+            advancing.resume(run)
         finally:
             attempt.start()
         return self
+
+    def _reopen(self) -> None:
+        """Let an adaptive run that has ended ask for more rounds."""
+        run = self._run
+        if run.complete and any(plan.adaptive and not plan.dry_run for plan in run.run_data.plans):
+            if run.pubs is None and run.packed is None:
+                raise ValueError("A run that was saved with its result has no circuits to go on.")
+            with run.lock:
+                run.complete, run.result, self._warned = False, None, False
 
     def _finished_rounds(self) -> RunData:
         """Wait for the samples. An adaptive run that was cut short gives its finished rounds."""
@@ -292,23 +339,22 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
 
         Args:
             path: The file.
-            follow: Rewrite the file after each submission, and whenever samples arrive. This is
-                always on for a private run, whose results can be read only once.
+            follow: Keep the file up to date with each submission, and whenever samples arrive.
+                This is always on for a private run, whose results can be read only once.
         """
-        self._run.update_copies()  # The file may hold samples that only it has.
-        for sampler_job in self._run.pending():
+        run = self._run
+        run.take_samples_from_files()  # The file may hold samples that only it has.
+        for sampler_job in run.pending():
             try:
-                local = isinstance(sampler_job.job, LocalJob) and not self._run.cancelled
+                local = isinstance(sampler_job.job, LocalJob) and not run.cancelled
                 if local or (sampler_job.job is not None and status_of(sampler_job.job) in FINAL):
-                    self._run.collect(sampler_job)
+                    advancing.collect(run, sampler_job)
             except Exception:  # The file has the job's id, which is what matters most now.
                 logger.warning(
                     "Sampler job %s is saved by its id.", sampler_job.job_id, exc_info=True
                 )
-        with self._run.lock:
-            write_run(self._run.snapshot(), path)
-            if follow or self._run.options.environment.private:
-                self._run.follow(path)
+        run.save(path, follow=follow or run.options.environment.private)
+        self._warn_of_unsaved_options()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], service: Any = None) -> ICZNEJob:
@@ -324,167 +370,32 @@ class ICZNEJob(BasePrimitiveJob[PrimitiveResult, Status]):
         """
         run = Run.from_saved(read_run(path))
         run.service = service
-        waiting = [each for each in run.pending() if each.job_id is not None]
+        if service is None:
+            _forget_foreign_jobs(run)
+        waiting = [
+            each.job_id
+            for each in run.pending()
+            if each.latest and each.job_id and each.latest.failure is None
+        ]
         if waiting and service is None:
             raise ValueError(
-                f"The run waits for the sampler jobs {[each.job_id for each in waiting]}. "
+                f"The run waits for the sampler jobs {waiting}. "
                 "Reattach with ICZNEJob.load(path, service=QiskitRuntimeService())."
             )
-        for sampler_job in waiting:
-            sampler_job.job = network.retry(partial(service.job, sampler_job.job_id), run.patience)
-        if run.options.environment.private:
-            run.follow(path)
+        advancing.attach(run)
+        if run.options.environment.private or run.options.save_to is not None:
+            run.follow(FollowedFile(Path(path).absolute(), run.job_id))
         return cls(run)
 
-    # The details that Runtime's jobs report, combined over all sampler jobs.
 
-    @property
-    def sampler_job_ids(self) -> list[str]:
-        """The ids of the sampler jobs submitted so far, without those that were replaced."""
-        return [each.job_id for each in list(self._run.sampler_jobs) if each.job_id is not None]
-
-    def _jobs(self) -> list[Any]:
-        """Return the sampler jobs that can be reached, with those that were replaced."""
-        run = self._run
-        jobs = [
-            run.service.job(each.job_id) if each.job is None and run.service else each.job
-            for each in list(run.sampler_jobs)
-            if each.job_id is not None
-        ]
-        return [job for job in [*run.old_jobs, *jobs] if job is not None]
-
-    def _service_jobs(self) -> list[RuntimeJobV2]:
-        return [job for job in self._jobs() if isinstance(job, RuntimeJobV2)]
-
-    def _of_last(self, name: str, default: Any = None) -> Any:
-        jobs = self._service_jobs()
-        return getattr(jobs[-1], name) if jobs else default
-
-    def backend(self, timeout: float | None = None) -> BackendV2 | None:
-        """Return the backend, or None for a sampler without one. `timeout` is ignored."""
-        mode = self._run.mode
-        return mode.backend if mode is not None else self._of_last("backend", lambda: None)()
-
-    def properties(self, refresh: bool = False) -> Any:
-        """Return the backend's calibration data from when the run began, or None."""
-        if jobs := self._service_jobs():
-            return jobs[0].properties(refresh)
-        return getattr(self.backend(), "properties", lambda: None)()
-
-    def usage(self, partial: bool = False, resource_units: bool = False) -> float | None:
-        """Return the QPU seconds that the service has charged, or None if none are reported.
-
-        The arguments are those of ``RuntimeJobV2.usage``.
-        """
-        asked = {"partial": partial, "resource_units": resource_units}
-        asked = {name: value for name, value in asked.items() if value}
-        return _total([job.usage(**asked) for job in self._jobs() if hasattr(job, "usage")])
-
-    @property
-    def usage_estimation(self) -> dict[str, float | None]:
-        """The service's estimate of the QPU time, as ``quantum_seconds``."""
-        estimates = [job.usage_estimation["quantum_seconds"] for job in self._service_jobs()]
-        return {"quantum_seconds": _total(estimates)}
-
-    def metrics(self) -> dict[str, Any]:
-        """Return Runtime's metrics, with usage summed and timestamps that span all sampler jobs.
-
-        The key ``"sampler_jobs"`` holds the metrics of each sampler job, by its id.
-        """
-        run = self._run
-        each = {job.job_id(): job.metrics() for job in self._service_jobs()}
-        if not each:
-            times = {"created": run.created, "running": run.created, "finished": run.finished}
-            timestamps = {name: _timestamp(when) for name, when in times.items()}
-            local = run.mode is not None and run.mode.simulate is not None
-            usage = {"qpu_charge_time_seconds": 0 if local else None, "status": "complete"}
-            return {"timestamps": timestamps, "usage": usage, "sampler_jobs": {}}
-        metrics = _merged(list(each.values()))
-        for name, pick in (("created", min), ("running", min), ("finished", max)):
-            stamps = [own.get("timestamps", {}).get(name) for own in each.values()]
-            known = name != "finished" or (all(stamps) and run.complete)
-            when = pick(filter(None, stamps), key=datetime.fromisoformat, default=None)
-            metrics.setdefault("timestamps", {})[name] = when if known else None
-        if any(own.get("usage", {}).get("status") == "pending" for own in each.values()):
-            metrics["usage"]["status"] = "pending"
-        return metrics | {"sampler_jobs": each}
-
-    def logs(self) -> str:
-        """Return the service's logs of all sampler jobs."""
-        return "\n".join(filter(None, (job.logs() for job in self._service_jobs())))
-
-    @property
-    def tags(self) -> list[str]:
-        """The user's tags. On the service, each sampler job also has a unique tag of ours."""
-        return list(self._run.options.environment.job_tags)
-
-    def update_tags(self, new_tags: list[str]) -> list[str]:
-        """Replace the user's tags on all sampler jobs, future ones too, and return the new tags."""
-        with self._run.lock:
-            self._run.options.environment.job_tags = list(new_tags)
-        for job in self._service_jobs():
-            job.update_tags([*new_tags, *filter(OWN_TAG.fullmatch, job.tags or ())])
-        return self.tags
-
-    @property
-    def session_id(self) -> str | None:
-        """The id of the session or batch that the job runs in, if any."""
-        mode = self._run.mode
-        return (
-            self._of_last("session_id")
-            if mode is None
-            else getattr(mode.session, "session_id", None)
-        )
-
-    @property
-    def creation_date(self) -> datetime | None:
-        """When the run began, in local time."""
-        jobs = [] if self._run.created else self._service_jobs()
-        return jobs[0].creation_date if jobs else self._run.created
-
-    @property
-    def inputs(self) -> dict[str, Any]:
-        """A dict of the run's ``options``, and of the inputs of its ``sampler_jobs`` by id."""
-        each = {job.job_id(): job.inputs for job in self._service_jobs()}
-        return {"options": self._run.options.model_dump(), "sampler_jobs": each}
-
-    @property
-    def primitive_id(self) -> str:
-        """The kind of primitive, which is always ``"estimator"``."""
-        return "estimator"
-
-    @property
-    def private(self) -> bool:
-        """Whether the results can be read from the service only once."""
-        return self._run.options.environment.private
-
-    @property
-    def instance(self) -> str | None:
-        """The IBM Cloud instance that the job runs under, if any."""
-        return self._of_last("instance")
-
-    @property
-    def image(self) -> str:
-        """The service's image that the job runs with, or an empty string for the default."""
-        return self._of_last("image") or ""
-
-
-def _total(amounts: Sequence[Any]) -> float | None:
-    known = [amount for amount in amounts if amount is not None]
-    return float(sum(known)) if known else None
-
-
-def _merged(values: Sequence[Any]) -> Any:
-    """Merge the metrics of several jobs: sum numbers, also within dicts, else keep the first."""
-    if all(isinstance(value, dict) for value in values):
-        keys = dict.fromkeys(key for value in values for key in value)
-        return {key: _merged([value[key] for value in values if key in value]) for key in keys}
-    numbers = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
-    return sum(values) if numbers else values[0]
-
-
-def _timestamp(when: datetime | None) -> str | None:
-    return when.astimezone(UTC).isoformat().replace("+00:00", "Z") if when else None
+def _forget_foreign_jobs(run: Run) -> None:
+    """Drop the ids that older releases saved for the jobs of other samplers than IBM's."""
+    if not (run.backend_name or "").startswith("ibm"):
+        for each in run.pending():
+            is_older = each.seconds is None
+            if is_older and each.latest is not None and each.latest.tag is None:
+                logger.warning("Sampler job %s cannot be reached. resume() runs it.", each.job_id)
+                each.latest = None
 
 
 def _unpickle(content: bytes) -> ICZNEJob:

@@ -53,6 +53,11 @@ def is_gone(error: BaseException) -> bool:
     return _http_status(error) in (404, 410)
 
 
+def is_bad_request(error: BaseException) -> bool:
+    """Tell whether the service turned a request away for what it holds."""
+    return _http_status(error) in (400, 413, 422)
+
+
 def is_transient(error: BaseException) -> bool:
     """Tell whether the same request may succeed later."""
     return is_unanswered(error) or is_rate_limit(error)

@@ -1,16 +1,21 @@
-"""One sampler job of a run, and the requests to IBM's service that submit, find and await it."""
+"""One sampler job of a run, over all the attempts to run it.
 
+Each attempt has a job tag that follows from the run's id, the job's rows and the number of the
+attempt. So any copy of a run, however old, can ask the service whether those rows have been sent.
+That is what keeps a lost answer, a killed process or a stale file from costing twice.
+"""
+
+import hashlib
 import logging
 import re
 import threading
-import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import PrimitiveJob, SamplerPub
-from qiskit_ibm_runtime import Batch, IBMBackend, IBMInputValueError, RuntimeJobV2, Session
+from qiskit.primitives import SamplerPub
+from qiskit_ibm_runtime import RuntimeJobV2
 from qiskit_ibm_runtime.executor_sampler import Sampler
 
 from ..data import RunData
@@ -20,122 +25,142 @@ from ..planning.drawing import join_pubs
 from ..results import read_results
 from ..storage.format import SavedJob
 from . import network
-from .backends import BackgroundJob
 from .modes import Mode
-from .status import FAILED, FINAL, status_of
+from .status import FAILED, Status, status_of
+from .submission import JobFinder, Submission
 
 logger = logging.getLogger(__name__)
-#: Matches the unique tag that each submission gets, so that its job can be found without an id.
+#: Matches the tag of an attempt.
 OWN_TAG = re.compile("iczne-[0-9a-f]{16}")
-#: The seconds that the service may take to list a job that it has accepted.
-_LISTING_SECONDS = 3.0
-#: The seconds between polls. They begin at Runtime's own rate, and slow down in a long queue.
-_FIRST_POLL = 0.1
-_SLOWEST_POLL = 5.0
-
-
-def _tagged(backend: IBMBackend, tag: str) -> list[RuntimeJobV2]:
-    return list(backend.service.jobs(job_tags=[tag], descending=False))
+#: Of several jobs with one tag, the one whose status comes first here is kept.
+_PREFERRED = (Status.DONE, Status.RUNNING, Status.QUEUED, *FAILED)
 
 
 @dataclass(eq=False)
 class SamplerJob:
-    """Blocks of rows that are submitted together, and the state of their latest submission.
+    """Blocks of rows that are submitted together.
 
     Attributes:
         blocks: The indices of the blocks in `RunData.blocks`.
-        job_id: The id of the latest submission, or None if there is none to wait for.
-        tag: That submission's unique tag. A tag without a `job_id` means that no answer came.
-        job: The job object that the submission returned.
+        seconds: The estimate of its QPU time, once that has been worked out.
+        latest: The latest submission, or None if there is none to wait for.
+        earlier: The submissions that failed and were replaced, and any duplicates.
+        attempts: The number of submissions that were replaced.
         error: Why the job failed, or could not be submitted.
-        pubs: The sampler PUB of each block, kept until the samples arrive.
         fetching: Held while the results are read, because a private job allows only one read.
     """
 
     blocks: list[int]
-    job_id: str | None = None
-    tag: str | None = None
-    job: Any = None
+    seconds: float | None = None
+    latest: Submission | None = None
+    earlier: list[Submission] = field(default_factory=list)
+    attempts: int = 0
     error: BaseException | None = None
-    pubs: list[SamplerPub] | None = None
     fetching: threading.Lock = field(default_factory=threading.Lock)
 
-    def _take_on(self, job: Any) -> None:
-        self.job_id, self.job = str(job.job_id()), job
-        self.error = None
-        logger.info("Submitted sampler job %s.", self.job_id)
+    @classmethod
+    def from_saved(cls, saved: SavedJob) -> "SamplerJob":
+        """Return a saved job, which is not yet attached to the service."""
+        latest = Submission.from_saved(saved) if saved.job_id or saved.tag else None
+        earlier = list(map(Submission.from_saved, saved.earlier))
+        return cls(saved.blocks, saved.seconds, latest, earlier, saved.attempts)
 
-    def submit(
+    def saved(self, *, sampled: bool) -> SavedJob:
+        """Return this job's entry in a saved run. `sampled` says whether its samples are in."""
+        # Only the service's jobs can be found again. Any other counts as not submitted.
+        lasting = [s for s in self.submissions if s.job is None or isinstance(s.job, RuntimeJobV2)]
+        latest = self.latest if sampled or self.latest in lasting else None
+        return SavedJob(
+            **dict((latest or Submission()).saved()),
+            blocks=self.blocks,
+            sampled=sampled,
+            seconds=self.seconds,
+            earlier=[each.saved() for each in lasting if each is not self.latest],
+            attempts=self.attempts,
+        )
+
+    @property
+    def submissions(self) -> list[Submission]:
+        """All submissions, with the latest last."""
+        return [*self.earlier, *filter(None, [self.latest])]
+
+    @property
+    def job_id(self) -> str | None:
+        """The id of the latest submission, if that has been answered."""
+        return latest.job_id if (latest := self.latest) else None
+
+    @property
+    def job(self) -> Any:
+        """The job object of the latest submission, if there is one."""
+        return latest.job if (latest := self.latest) else None
+
+    def tag_of(self, attempt: int, run_id: str, run_data: RunData) -> str:
+        """Return the tag of an attempt, which is counted from 0."""
+        digest = hashlib.sha256(f"{run_id} {attempt} {self.blocks[0]}".encode())
+        for index in self.blocks:
+            block = run_data.blocks[index]
+            numbers = np.r_[block.template, run_data.bits_shape(index), block.sets, block.bases]
+            digest.update(numbers.astype("<i8").tobytes())
+        return f"iczne-{digest.hexdigest()[:16]}"
+
+    def replace_latest(self) -> None:
+        """Put a failed submission aside, so that the job can be submitted again."""
+        assert self.latest is not None
+        self.earlier.append(self.latest)
+        self.latest, self.error, self.attempts = None, None, self.attempts + 1
+
+    def send(
         self,
+        pubs: Sequence[SamplerPub],
         mode: Mode,
-        seeds: Sequence[int],
         options: ICZNEOptions,
         *,
         dry_run: bool,
         dynamic: bool,
     ) -> None:
-        """Submit the PUBs. On the service they get a tag, kept unless the request surely failed.
+        """Send the PUBs to the service as the `latest` submission, which has its tag already.
 
         `dynamic` says that the job has rows of a dynamic circuit or of its calibrations. The
         Sampler's decoupling then stays off: it refuses control flow, and the pulses are in place.
         """
-        assert self.pubs is not None
-        if not mode.on_service:
-            self._take_on(mode.submit_elsewhere(self.pubs, seeds))
-            return
-        repeated = self.tag is not None
-        self.tag = tag = self.tag or f"iczne-{uuid.uuid4().hex[:16]}"
+        latest = self.latest
+        assert latest is not None
         passed = options.model_dump(include=set(SAMPLER_OPTIONS), exclude_defaults=True)
-        passed.setdefault("environment", {})["job_tags"] = [*options.environment.job_tags, tag]
+        environment = passed.setdefault("environment", {})
+        environment["job_tags"] = [*options.environment.job_tags, latest.tag]
+        if latest.allowed is not None:
+            passed["max_execution_time"] = latest.allowed
         if dynamic:
             passed["dynamical_decoupling"] = {"enable": False}
         passed["twirling"] = {"enable_gates": False, "enable_measure": False}
-        pubs = join_pubs(self.pubs)
-        try:
-            sampler = Sampler(mode.session or mode.backend, passed)
-            self._take_on(sampler.run(pubs, **({"dry_run": True} if dry_run else {})))
-        except Exception as error:
-            if not repeated and not network.is_unanswered(error):
-                self.tag = None
-            raise
-        if repeated:  # The unanswered submission may have turned up by now. Cancel that duplicate.
-            try:
-                for job in _tagged(mode.backend, tag):
-                    if job.job_id() != self.job_id:
-                        job.cancel()
-            except Exception:
-                logger.warning(
-                    "Check that only job %s has the tag %s.", self.job_id, tag, exc_info=True
-                )
+        sampler = Sampler(mode.session or mode.backend, passed)
+        latest.take_on(sampler.run(join_pubs(pubs), **({"dry_run": True} if dry_run else {})))
 
-    def find(self, mode: Mode) -> bool:
-        """Look up an unanswered submission by its tag and adopt its job. Tell whether it exists."""
-        assert self.tag is not None
-        if not mode.on_service:
-            raise ICZNEJobError(
-                f"A job with the tag {self.tag} may be on IBM's service. Resume the run there."
-            )
-        if not (jobs := _tagged(mode.backend, self.tag)):
-            network.pause(_LISTING_SECONDS)
-            jobs = _tagged(mode.backend, self.tag)
-        if jobs:
-            self._take_on(jobs[0])
-        return bool(jobs)
+    def adopt(self, tag: str, jobs: Sequence[RuntimeJobV2]) -> None:
+        """Take the best of the jobs that have an attempt's tag as that attempt's answer."""
+        self.latest, self.error = self.latest or Submission(tag), None
+        self.latest.take_on(min(jobs, key=lambda job: _PREFERRED.index(status_of(job))))
+        logger.info("Found sampler job %s by its tag.", self.job_id)
+        self._note_duplicates(self.latest, jobs)
 
-    def saved(self, *, sampled: bool) -> SavedJob:
-        """Return this job's entry in a saved run. `sampled` says whether its samples are in."""
-        # A job that lives in this process cannot be found again, so it counts as not submitted.
-        lasting = sampled or not isinstance(self.job, BackgroundJob | PrimitiveJob)
-        job_id = self.job_id if lasting else None
-        return SavedJob(blocks=self.blocks, job_id=job_id, sampled=sampled, tag=self.tag)
+    def _note_duplicates(self, original: Submission, jobs: Sequence[RuntimeJobV2]) -> None:
+        known = {each.job_id for each in self.submissions}
+        self.earlier += [
+            Submission(original.tag, job.job_id(), original.allowed, job=job)
+            for job in jobs
+            if job.job_id() not in known
+        ]
 
-    def describe_failure(self) -> str:
-        """Return the line of an error message that reports this job's `error`."""
-        if self.job_id:
-            return f"Sampler job {self.job_id} failed: {self.error}"
-        if self.tag is None:
-            return f"A sampler job was not submitted: {self.error!r}"
-        return f"The submission with the tag {self.tag} got no answer: {self.error!r}"
+    def cancel_duplicates(self, find: JobFinder) -> None:
+        """Cancel each job that has one of our tags and is not the latest.
+
+        Runtime repeats a request after a gateway timeout, so one request can make several jobs.
+        """
+        for tag, original in {each.tag: each for each in self.submissions}.items():
+            if tag is not None:
+                self._note_duplicates(original, find(tag, patient=original is self.latest))
+        for each in self.earlier:
+            each.cancel()
 
     def fetch(self, job: Any, run_data: RunData) -> dict[int, np.ndarray] | Exception:
         """Return the samples of `job` by block index, or the reason why it will never have any."""
@@ -161,24 +186,3 @@ class SamplerJob:
             return read_results(run_data, self.blocks, list(results))
         except ValueError as error:
             return error
-
-
-def wait(job: RuntimeJobV2, patience: float, stop: Callable[[], bool]) -> None:
-    """Poll until the job ends or `stop()` is true. Each poll is retried for `patience` seconds."""
-    interval = _FIRST_POLL
-    while network.retry(lambda: status_of(job), patience) not in FINAL and not stop():
-        network.pause(interval)
-        interval = min(1.02 * interval, _SLOWEST_POLL)
-
-
-def place_of(
-    service: Any, job_id: str, backend_name: str, choices: dict[str, Any]
-) -> IBMBackend | Session:
-    """Return the session, batch or backend that a job ran in. `choices` select the backend."""
-    session_id = service.job(job_id).session_id
-    if not session_id:
-        return service.backend(backend_name, **choices)
-    try:
-        return Session.from_id(session_id, service, **choices)
-    except IBMInputValueError:  # The id is a batch's.
-        return Batch.from_id(session_id, service, **choices)

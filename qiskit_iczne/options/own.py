@@ -275,6 +275,11 @@ class ICZNEOptions(_Options):
         )
 
     @property
+    def job_time_limit(self) -> int | None:
+        """The option `max_execution_time`, which Runtime also takes within `environment`."""
+        return self.max_execution_time or self.environment.max_execution_time
+
+    @property
     def corrects_readout(self) -> bool:
         """Whether readout errors are corrected. `readout` overrides Runtime's options."""
         if self.readout == "auto":

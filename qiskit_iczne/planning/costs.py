@@ -1,6 +1,9 @@
 """What rows cost on IBM's service, and how much one sampler job may hold."""
 
+import math
 import zlib
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,7 +15,7 @@ from ..circuits.conditions import bits_read
 from ..circuits.control_flow import every_instruction
 from ..circuits.parameters import Bindings
 from ..circuits.template import Template
-from ..data import Plan
+from ..data import Block, Plan, TemplateKey
 from ..options import ICZNEOptions
 
 #: IBM's usual pause between shots, in seconds.
@@ -104,6 +107,25 @@ class JobRules:
         )
 
 
+def seconds_of_jobs(
+    blocks: Iterable[Block],
+    templates: Mapping[TemplateKey, Template],
+    plans: Sequence[Plan],
+    rules: JobRules,
+) -> list[float]:
+    """Return the estimated QPU time of each sampler job that the blocks belong to."""
+    seconds: dict[int, float] = defaultdict(lambda: JOB_SECONDS)
+    for block in blocks:
+        row = rules.row_load(templates[block.template], plans[block.template.pub].shots_per_twirl)
+        seconds[block.job] += len(block.sets) * row.seconds
+    return list(seconds.values())
+
+
+def needed_seconds(estimate: float) -> int:
+    """Return the time limit that leaves a job of this estimated time its headroom."""
+    return math.ceil(estimate / HEADROOM)
+
+
 def _branch_bytes(circuit: QuantumCircuit) -> int:
     """Return a bound on the bytes of the conditions and blocks of a circuit's ``if``."""
     if not circuit.has_control_flow_op():
@@ -162,7 +184,7 @@ def job_rules(
         ValueError: For a ``rep_delay`` that the backend does not allow.
     """
     limits, decoupling = options.limits, options.dynamical_decoupling
-    own_time = options.max_execution_time or options.environment.max_execution_time or np.inf
+    own_time = options.job_time_limit or np.inf
     seconds, time_name = min(
         (limits.job_seconds, "limits.job_seconds"), (own_time, "max_execution_time")
     )

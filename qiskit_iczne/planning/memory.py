@@ -178,10 +178,16 @@ def plan_after_drift(run_data: RunData) -> tuple[list[Plan], dict[int, list[Rows
     }
     for i, plan in enumerate(run_data.plans):
         if plan.recalled is not None and place_of(plan) in stale:
-            whole, payer = plan.recalled[plan.recalled.cycles == 0], int(plan.set_of.min())
-            plans[i] = replace(plan, recalled=None)
-            rows[i] = [
-                Rows(payer * is_calibration(key[0], in_budget=True), CircuitKey(*key), len(where))
-                for key, where in group_by(whole.kinds, whole.factors, whole.bases)
-            ]
+            plans[i], rows[i] = replace(plan, recalled=None), rows_to_replace(plan)
     return plans, rows
+
+
+def rows_to_replace(plan: Plan) -> list[Rows]:
+    """Return the rows that measure a plan's recalled calibrations anew, if it has any."""
+    if plan.recalled is None:
+        return []
+    whole, payer = plan.recalled[plan.recalled.cycles == 0], int(plan.set_of.min())
+    return [
+        Rows(payer * is_calibration(key[0], in_budget=True), CircuitKey(*key), len(where))
+        for key, where in group_by(whole.kinds, whole.factors, whole.bases)
+    ]

@@ -1,4 +1,8 @@
-"""The container of a saved run: an uncompressed ZIP file, written atomically, checked when read."""
+"""The container of a saved run: an uncompressed ZIP file, written atomically, checked when read.
+
+While a run goes on, *updates* may follow the ZIP file. Each is a mark and then a small ZIP file. An
+update that was cut off is skipped, so adding one cannot harm what the file already holds.
+"""
 
 import io
 import math
@@ -7,7 +11,7 @@ import secrets
 import zipfile
 from collections import defaultdict
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
@@ -16,6 +20,8 @@ import numpy as np
 
 #: The first member. Its name marks a file as ours even when the end of the file is missing.
 MANIFEST = "qiskit_iczne.json"
+#: Stands before each update.
+_UPDATE = b"\0qiskit_iczne update\0"
 
 
 def pack_members(members: Mapping[str, bytes | np.ndarray], file: BinaryIO) -> None:
@@ -48,34 +54,57 @@ def write_members(members: Mapping[str, bytes | np.ndarray], path: str | os.Path
         draft.unlink(missing_ok=True)
 
 
-class Members:
-    """The members of a saved run. Nothing that is read can be larger than the file itself."""
+def append_members(members: Mapping[str, bytes | np.ndarray], path: str | os.PathLike[str]) -> None:
+    """Add the members to the end of a file that exists, as an update."""
+    pack_members(members, buffer := io.BytesIO())
+    with open(os.open(path, os.O_WRONLY | os.O_APPEND | getattr(os, "O_BINARY", 0)), "ab") as file:
+        file.write(_UPDATE + buffer.getvalue())
+        file.flush()
+        os.fsync(file.fileno())
 
-    def __init__(self, path: str | os.PathLike[str] | io.BytesIO) -> None:
+
+def read_members(path: str | os.PathLike[str] | io.BytesIO) -> tuple["Members", list["Members"]]:
+    """Return the members of a file, and those of each of its whole updates."""
+    with nullcontext(path) if isinstance(path, io.BytesIO) else open(path, "rb") as file:
+        file.seek(0)
+        if file.read(30 + len(MANIFEST))[30:] != MANIFEST.encode():
+            return Members(file, path), []
+        file.seek(0)
+        first, *rest = file.read().split(_UPDATE)
+    updates = []
+    for content in rest:
+        with suppress(ValueError):
+            updates.append(Members(io.BytesIO(content), path))
+    return Members(io.BytesIO(first), path), updates
+
+
+class Members:
+    """The members of a ZIP file. Nothing that is read can be larger than the file itself."""
+
+    def __init__(self, file: BinaryIO, path: object) -> None:
         self._path = path
         foreign = ValueError(f"{path} is not a saved IC-ZNE run: it is a file of another kind.")
-        with nullcontext(path) if isinstance(path, io.BytesIO) else open(path, "rb") as file:
-            self._size = file.seek(0, os.SEEK_END)
-            file.seek(0)
-            head = file.read(30 + len(MANIFEST))
-            mark = MANIFEST.encode()
-            ours = b"PK\x03\x04".startswith(head[:4]) and mark.startswith(head[30:])
-            try:
-                archive = zipfile.ZipFile(file)
-            except Exception as error:
-                if not ours:
-                    raise foreign from None
-                raise ValueError(f"{path} is truncated, or its index is damaged.") from error
-            entries = archive.infolist()
-            if MANIFEST not in archive.namelist():
-                raise self.damaged("it has no manifest") if ours and len(head) > 30 else foreign
-            if any(entry.compress_type != zipfile.ZIP_STORED for entry in entries):
-                raise self.damaged("its members are compressed, which hides their size")
-            self._check_size(sum(max(entry.file_size, entry.compress_size) for entry in entries))
-            try:
-                self._content = {entry.filename: archive.read(entry) for entry in entries}
-            except Exception as error:
-                raise self.damaged(str(error)) from error
+        self._size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        head = file.read(30 + len(MANIFEST))
+        mark = MANIFEST.encode()
+        ours = b"PK\x03\x04".startswith(head[:4]) and mark.startswith(head[30:])
+        try:
+            archive = zipfile.ZipFile(file)
+        except Exception as error:
+            if not ours:
+                raise foreign from None
+            raise ValueError(f"{path} is truncated, or its index is damaged.") from error
+        entries = archive.infolist()
+        if MANIFEST not in archive.namelist():
+            raise self.damaged("it has no manifest") if ours and len(head) > 30 else foreign
+        if any(entry.compress_type != zipfile.ZIP_STORED for entry in entries):
+            raise self.damaged("its members are compressed, which hides their size")
+        self._check_size(sum(max(entry.file_size, entry.compress_size) for entry in entries))
+        try:
+            self._content = {entry.filename: archive.read(entry) for entry in entries}
+        except Exception as error:
+            raise self.damaged(str(error)) from error
 
     def damaged(self, why: str) -> ValueError:
         """Return the error for a file that is ours but cannot be trusted."""

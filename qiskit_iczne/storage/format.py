@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, get_type_hints
+from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
 from pydantic import BaseModel, create_model
@@ -17,7 +17,7 @@ from .._version import __version__
 from ..data import Plan, RunData
 from ..options import ICZNEOptions
 from ..options.runtime import KEPT
-from .archive import MANIFEST, pack_members, write_members
+from .archive import MANIFEST, append_members, pack_members, write_members
 
 FORMAT = "qiskit_iczne.run"
 VERSION = 3
@@ -54,13 +54,54 @@ class SavedPub(BaseModel):
     metadata: dict[str, Any] | None
 
 
-class SavedJob(BaseModel):
-    """One sampler job in the manifest. A `tag` without a `job_id` never got an answer."""
+class SavedSubmission(BaseModel):
+    """One request to run a sampler job.
+
+    Attributes:
+        tag: Its job tag on IBM's service. A tag without a `job_id` means that no answer came.
+        job_id: The id of its job.
+        allowed: The ``max_execution_time`` that the run's cap on QPU time gave it.
+        charged: The seconds that the service has charged for it, once it has been asked.
+        failure: Why it will bring no samples, once that is known.
+    """
+
+    tag: str | None = None
+    job_id: str | None
+    allowed: int | None = None
+    charged: float | None = None
+    failure: str | None = None
+
+
+class SavedJob(SavedSubmission):
+    """One sampler job, with the fields of its latest submission. See `SamplerJob` for the rest."""
 
     blocks: list[int]
-    job_id: str | None
     sampled: bool
-    tag: str | None = None
+    seconds: float | None = None
+    earlier: list[SavedSubmission] = []
+    attempts: int = 0
+
+
+class SavedPlace(BaseModel):
+    """Where on IBM's service a run's jobs go.
+
+    Attributes:
+        instance: The IBM Cloud instance.
+        session_id: The session or batch, if there is one.
+        fractional_gates: Whether the backend was fetched with them.
+    """
+
+    instance: str | None
+    session_id: str | None
+    fractional_gates: bool
+
+
+class JobUpdate(NamedTuple):
+    """The news of one sampler job: its place among the run's, its state, and any samples."""
+
+    number: int
+    job: SavedJob
+    bits: Sequence[np.ndarray]
 
 
 class Manifest(BaseModel):
@@ -72,8 +113,10 @@ class Manifest(BaseModel):
     job_id: str
     backend: str | None
     calibration_id: str | None = None
+    place: SavedPlace | None = None
     options: dict[str, Any]
     complete: bool
+    cancelled: bool = False
     pubs: list[SavedPub]
     parts: list[SavedJob]
 
@@ -107,6 +150,8 @@ class SavedRun:
         job_id: The id of its `ICZNEJob`.
         backend_name: The device that it must stay on, if that has a name.
         calibration_id: The calibration of the backend that it runs with, if one was chosen.
+        place: Where it runs on the service. None elsewhere, and in the files of older releases.
+        cancelled: Whether the user has cancelled it, and not resumed it since.
         complete: Whether no further round will follow.
         packed: What is needed to build the remaining circuits. None once every shot is in.
         result: None until it has been computed.
@@ -118,6 +163,8 @@ class SavedRun:
     options: ICZNEOptions
     run_data: RunData
     complete: bool
+    place: SavedPlace | None = None
+    cancelled: bool = False
     jobs: Sequence[SavedJob] = ()
     packed: PackedPubs | None = None
     result: PrimitiveResult | None = None
@@ -142,6 +189,20 @@ def write_run(run: SavedRun, path: str | os.PathLike[str] | io.BytesIO) -> None:
         write_members(members, path)
 
 
+def append_update(update: JobUpdate, path: str | os.PathLike[str]) -> None:
+    """Add the news of one sampler job to the end of a saved run, and leave the rest as it is."""
+    members: dict[str, bytes | np.ndarray] = {
+        MANIFEST: update.job.model_dump_json().encode(),
+        "number": np.array(update.number, "<i8"),
+        "bits": _joined_bits(update.bits),
+    }
+    append_members(members, path)
+
+
+def _joined_bits(blocks: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, np.uint8), *(bits.ravel() for bits in blocks)])
+
+
 def _manifest(run: SavedRun) -> Manifest:
     pubs = [
         SavedPub(
@@ -160,6 +221,8 @@ def _manifest(run: SavedRun) -> Manifest:
         calibration_id=run.calibration_id,
         options=run.options.model_dump(mode="json", exclude_defaults=True, exclude={KEPT}),
         complete=run.complete,
+        place=run.place,
+        cancelled=run.cancelled,
         pubs=pubs,
         parts=list(run.jobs),
     )
@@ -197,10 +260,9 @@ def _block_members(run_data: RunData) -> dict[str, np.ndarray]:
         for block in run_data.blocks
     )
     table = [[line[name] for name in BLOCK_COLUMNS] for line in lines]
-    bits = [run_data.bits[i].ravel() for i in sorted(run_data.bits)]
     return {
         "blocks": np.array(table, "<i8").reshape(-1, len(BLOCK_COLUMNS)),
         "row_sets": _integers(block.sets for block in run_data.blocks),
         "row_bases": _integers(block.bases for block in run_data.blocks),
-        "bits": np.concatenate([np.zeros(0, np.uint8), *bits]),
+        "bits": _joined_bits(run_data.bits[i] for i in sorted(run_data.bits)),
     }

@@ -25,7 +25,7 @@ from ..options import ICZNEOptions
 from ..planning.kinds import KINDS
 from ..planning.tuning import check_held_rows
 from ..results import primitive_result
-from .archive import MANIFEST, Members
+from .archive import MANIFEST, Members, read_members
 from .format import (
     ARRAY_PREFIX,
     BLOCK_COLUMNS,
@@ -48,7 +48,7 @@ def read_run(path: str | os.PathLike[str] | io.BytesIO) -> SavedRun:
     Raises:
         ValueError: If the file is truncated, damaged, foreign or from a newer version.
     """
-    members = Members(path)
+    members, updates = read_members(path)
     manifest, options = _read_manifest(members, path)
     plans = [_read_plan(members, dict(pub.settings), i) for i, pub in enumerate(manifest.pubs)]
     for plan in plans:
@@ -56,7 +56,7 @@ def read_run(path: str | os.PathLike[str] | io.BytesIO) -> SavedRun:
         if any(i is not None and not plans[i].runs(number) for number, i in owners.items()):
             raise members.damaged("a calibration belongs to no PUB")
     run_data = RunData(plans, _read_blocks(members, plans, manifest.version))
-    run_data = replace(run_data, bits=_read_bits(members, run_data, manifest.parts))
+    jobs = _read_jobs(members, updates, run_data, manifest.parts)
     finished = manifest.complete and len(run_data.bits) == len(run_data.blocks)
     result = None
     if finished and all(pub.metadata is not None for pub in manifest.pubs):
@@ -70,7 +70,9 @@ def read_run(path: str | os.PathLike[str] | io.BytesIO) -> SavedRun:
         calibration_id=manifest.calibration_id,
         options=options,
         run_data=run_data,
-        jobs=manifest.parts,
+        jobs=jobs,
+        place=manifest.place,
+        cancelled=manifest.cancelled,
         complete=manifest.complete,
         packed=None if finished else _read_pubs(members, len(plans)),
         result=result,
@@ -225,12 +227,30 @@ def _read_blocks(members: Members, plans: list[Plan], version: int) -> list[Bloc
     return blocks
 
 
+def _read_jobs(
+    members: Members, updates: Sequence[Members], run_data: RunData, saved: Sequence[SavedJob]
+) -> list[SavedJob]:
+    """Return the sampler jobs as the updates leave them, and put their samples in `run_data`."""
+    listed, jobs = [index for job in saved for index in job.blocks], list(saved)
+    if listed != list(range(len(run_data.blocks))) or not all(job.blocks for job in jobs):
+        raise members.damaged("its jobs and blocks do not match")
+    run_data.bits.update(_read_bits(members, run_data, jobs))
+    for update in updates:
+        number = int(update.indices("number", 0, 2**62, ()))
+        try:
+            job = SavedJob.model_validate_json(update.raw(MANIFEST))
+        except ValidationError as error:
+            raise members.damaged("an update describes no sampler job") from error
+        # A copy of the run may have written an update just as another rewrote the file.
+        if number < len(jobs) and job.blocks == jobs[number].blocks and not jobs[number].sampled:
+            jobs[number] = job
+            run_data.bits.update(_read_bits(update, run_data, [job]))
+    return jobs
+
+
 def _read_bits(
     members: Members, run_data: RunData, jobs: Sequence[SavedJob]
 ) -> dict[int, np.ndarray]:
-    listed = [index for job in jobs for index in job.blocks]
-    if listed != list(range(len(run_data.blocks))) or not all(job.blocks for job in jobs):
-        raise members.damaged("its jobs and blocks do not match")
     shapes = {i: run_data.bits_shape(i) for job in jobs if job.sampled for i in job.blocks}
     bits = members.array("bits", "u1", (None,))
     sizes = list(map(math.prod, shapes.values()))

@@ -113,7 +113,9 @@ def test_the_stand_in_kills_and_bills_a_job_that_runs_too_long(server, backend):
 @pytest.mark.parametrize("method", ["auto", "fidelity"])
 def test_work_is_split_at_the_users_time_limit(server, backend, method):
     options = {"method": method, "max_execution_time": 3, "default_shots": 2000, "seed": 0}
-    finish(ICZNEEstimator(backend, options).run([BELL_PUB]), server, max_std=0.025)
+    with pytest.warns(ICZNEWarning, match="Set max_qpu_seconds"):
+        job = ICZNEEstimator(backend, options).run([BELL_PUB])
+    finish(job, server, max_std=0.025)
     assert len(server.jobs) > 3
 
 

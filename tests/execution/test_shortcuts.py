@@ -181,7 +181,7 @@ def test_a_run_that_moves_to_another_simulator_is_twirled_in_full(simulated):
     job.result()
     run = job._run
     run.result, run.run_data.bits = None, {}
-    run.sampler_jobs[0].job = run.sampler_jobs[0].job_id = None
+    run.sampler_jobs[0].latest = None
     simulated.clear()
     job.resume(AerSimulator(noise_model=model(COHERENT))).result()
     assert max(len(rows) for circuit, rows, _ in simulated if "cx" in circuit.count_ops()) > 10
