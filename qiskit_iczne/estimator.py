@@ -12,6 +12,7 @@ from qiskit.circuit import CircuitInstruction
 from qiskit.primitives import BaseEstimatorV2, EstimatorPubLike
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
+from qiskit_ibm_runtime import Session
 from qiskit_ibm_runtime.executor_estimator import Estimator
 
 from . import older_releases
@@ -204,6 +205,7 @@ class ICZNEEstimator(BaseEstimatorV2):
             + ["dry_run has no effect on a simulator."] * (dry_run and not only_checked)
         )
         self._log_unused(first)
+        _log_session_billing(first.options, self._mode)
         return self._submit(first)
 
     def _log_unused(self, first: FirstRound) -> None:
@@ -214,6 +216,18 @@ class ICZNEEstimator(BaseEstimatorV2):
         if unused and not self._mode.on_service and names not in self._told:
             logger.warning("The options %s apply on IBM's service only.", names)
             self._told.add(names)
+
+
+def _log_session_billing(options: ICZNEOptions, mode: Mode) -> None:
+    if (
+        options.max_qpu_seconds
+        and mode.on_service
+        and type(mode.in_open_session().session) is Session
+    ):
+        logger.warning(
+            "A Session is billed for all the time that it holds the device. max_qpu_seconds caps "
+            "only this call's jobs, so give the Session a max_time too."
+        )
 
 
 def _option_notices(given: ICZNEOptions, used: ICZNEOptions, mode: Mode) -> list[str]:

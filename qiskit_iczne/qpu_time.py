@@ -57,7 +57,7 @@ def cost_of_rounds(
     return Cost(sum(seconds), sum(map(needed_seconds, seconds)))
 
 
-def _promised_cost(first: FirstRound, cache: TemplateCache) -> Cost:
+def _whole_cost(first: FirstRound, cache: TemplateCache) -> Cost:
     """Return the cost of a plan, with the rounds that follow a tuning or a stale calibration."""
     rounds: list[RowsByPub] = [dict(enumerate(first.rows))]
     if needs_own_round(first.plans):
@@ -86,14 +86,14 @@ def plan_in_time(checked: CheckedRun, cache: TemplateCache, recall: Recall | Non
         first = _with_short_first_round(checked, first, _FIRST_ROUND_SHARE * cap, cache)
     elif free:
         first = _most_shots(checked, "default_shots", requested_shots(None, options)[1], cap, cache)
-    if (cost := _promised_cost(first, cache)).need > cap:
+    if (cost := _whole_cost(first, cache)).need > cap:
         raise ValueError(_refusal(cost, cap, fewest=adaptive or free))
     if recall is None:
         return first
     # A reused calibration may turn out stale, so the cap must have room to measure it again.
     reusing = plan_run(replace(checked, options=first.options), recall)
     reusing = _with_shot_caps(reusing, first)
-    fits = _promised_cost(reusing, cache).need <= cap
+    fits = _whole_cost(reusing, cache).need <= cap
     return reusing if fits else replace(first, remember=reusing.remember)
 
 
@@ -101,7 +101,7 @@ def _with_short_first_round(
     checked: CheckedRun, first: FirstRound, seconds: float, cache: TemplateCache
 ) -> FirstRound:
     """Return an adaptive run's first round, with fewer shots if it needs more than `seconds`."""
-    if _promised_cost(first, cache).need <= seconds:
+    if _whole_cost(first, cache).need <= seconds:
         return first
     most = max(plan.shot_cap or 1 for plan in first.plans)
     return _with_shot_caps(_most_shots(checked, "total_shots", most, seconds, cache), first)
@@ -131,25 +131,28 @@ def _most_shots(
     """
     low, high = 0, math.inf if option == "default_shots" else shots + 1
     best: FirstRound | None = None
-    cheapest: FirstRound | None = None
+    too_long: FirstRound | None = None
     while low + 1 < high:
         options = checked.options.model_copy(update={option: shots})
         try:
             first = plan_run(replace(checked, options=options))
-            need = _promised_cost(first, cache).need
+            need = _whole_cost(first, cache).need
         except ValueError:  # The shots are past a limit, or are too few for the circuits.
-            if best is None and cheapest is not None:
+            if best is None and too_long is not None:
                 break
             if shots == 1:
                 raise
             need = math.ceil(2 * seconds)
         else:
-            best, cheapest = (first, cheapest) if need <= seconds else (best, first)
+            if need <= seconds:
+                best = first
+            else:
+                too_long = first
         low, high = (shots, high) if need <= seconds else (low, shots)
         if best is not None and (high <= low / _FULL_ENOUGH or seconds - 1 < need <= seconds):
             break
         shots = _next_guess(shots, (seconds - 0.5) / need, low, high)
-    return best or cheapest or plan_run(checked)
+    return best or too_long or plan_run(checked)
 
 
 def _next_guess(shots: int, growth: float, low: int, high: float) -> int:
@@ -167,7 +170,7 @@ def _with_time_notice(first: FirstRound, cache: TemplateCache) -> FirstRound:
     limit = first.options.job_time_limit
     if limit is None or not first.rules.on_service:
         return first
-    seconds = _promised_cost(first, cache).estimate
+    seconds = _whole_cost(first, cache).estimate
     adaptive = any(plan.adaptive for plan in first.plans)
     if seconds <= limit and not adaptive:
         return first

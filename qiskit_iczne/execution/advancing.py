@@ -10,6 +10,7 @@ from functools import partial
 from qiskit_ibm_runtime import RuntimeJobV2
 
 from ..data import Rows
+from ..exceptions import ICZNEJobError
 from ..qpu_time import cost_of_rounds, cut_round_short
 from ..results import analyze
 from ..stages import NextRound, build_and_cut, plan_next_round
@@ -186,14 +187,28 @@ def resume(run: Run) -> None:
     """Submit again the sampler jobs that failed, were cancelled, or were never submitted."""
     with run.while_submitting():
         attach(run)
+        _note_failures(run)
         run.take_samples_from_files()
         with run.lock:
             for sampler_job in run.pending():
-                latest = sampler_job.latest
-                if latest is not None and network.retry(latest.has_failed, run.patience):
-                    latest.failure = latest.failure or "It ended without samples."
+                if sampler_job.latest is not None and sampler_job.latest.failure is not None:
                     sampler_job.replace_latest()
                 sampler_job.error = None
             run.cancelled, run.resumed = False, True
             run.record()
         submit(run)
+        if (charges := run.charges()) is not None and charges.left < 0 and run.pending():
+            raise ICZNEJobError(
+                f"The jobs that were sent already can take more than the cap of {charges.cap:g} s. "
+                "job.cancel() stops them."
+            )
+
+
+def _note_failures(run: Run) -> None:
+    """Give each job that has ended without samples its `failure`, with the service's reason."""
+    for sampler_job in run.pending():
+        latest = sampler_job.latest
+        if latest and latest.failure is None and network.retry(latest.has_failed, run.patience):
+            if isinstance(latest.job, RuntimeJobV2):
+                collect(run, sampler_job)
+            latest.failure = latest.failure or "It ended without samples."

@@ -48,6 +48,8 @@ class FollowedFile:
         """
         if self.is_current or self.taken:
             return None
+        if (moved := _moved(self.path, self.run_id)).exists():
+            self.path = moved
         try:
             saved = read_run(self.path)
         except FileNotFoundError:
@@ -80,4 +82,8 @@ def make_room_for(path: Path) -> Path | None:
         return None
     if other.packed is None or not any(job.sampled or job.job_id or job.tag for job in other.jobs):
         return None
-    return path.rename(path.with_stem(f"{path.stem}-{other.job_id}"))
+    return path.rename(_moved(path, other.job_id))
+
+
+def _moved(path: Path, run_id: str) -> Path:
+    return path.with_stem(f"{path.stem}-{run_id}")

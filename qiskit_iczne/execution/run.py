@@ -139,8 +139,7 @@ class Run(SavedRun):
 
     def failure(self) -> ICZNEJobError:
         """Return the error that describes the sampler jobs without samples."""
-        total, time_limit = len(self.sampler_jobs), self.options.job_time_limit
-        return describe_failure(self.pending(), total, time_limit)
+        return describe_failure(self.pending(), len(self.sampler_jobs), self.options)
 
     @contextmanager
     def while_submitting(self) -> Iterator[None]:
@@ -331,9 +330,11 @@ class Run(SavedRun):
         with self.lock:
             if (copy := file.read_news()) is None:
                 return None
-            theirs = {job.job_id: job.blocks for job in copy.jobs if job.sampled}
+            theirs = {job.blocks[0]: job for job in copy.jobs if job.sampled}
             for each in self.pending():
-                if each.job_id and theirs.get(each.job_id) == each.blocks:
+                saved = theirs.get(each.blocks[0])
+                if saved and each.has_same_rows(self.run_data, saved, copy.run_data):
+                    each.catch_up_with(saved)
                     self.keep_samples(each, {i: copy.run_data.bits[i] for i in each.blocks})
             return copy
 

@@ -103,6 +103,19 @@ class SamplerJob:
             digest.update(numbers.astype("<i8").tobytes())
         return f"iczne-{digest.hexdigest()[:16]}"
 
+    def has_same_rows(self, own: RunData, saved: SavedJob, theirs: RunData) -> bool:
+        """Tell whether the job of a saved copy, whose data are `theirs`, is this job."""
+        return saved.blocks == self.blocks and self.tag_of(0, "", own) == self.tag_of(0, "", theirs)
+
+    def catch_up_with(self, saved: SavedJob) -> None:
+        """Take over the submissions of a copy that has this job's samples."""
+        if self.latest is None or self.job_id != saved.job_id:
+            own = {each.job_id: each for each in self.submissions if each.job_id}
+            theirs = SamplerJob.from_saved(saved)
+            known = {each.job_id: each for each in theirs.earlier} | own
+            self.latest = known.pop(saved.job_id, None) or theirs.latest or Submission()
+            self.earlier, self.attempts = list(known.values()), saved.attempts
+
     def replace_latest(self) -> None:
         """Put a failed submission aside, so that the job can be submitted again."""
         assert self.latest is not None
@@ -158,7 +171,7 @@ class SamplerJob:
         """
         for tag, original in {each.tag: each for each in self.submissions}.items():
             if tag is not None:
-                self._note_duplicates(original, find(tag, patient=original is self.latest))
+                self._note_duplicates(original, find(tag, twice=original is self.latest))
         for each in self.earlier:
             each.cancel()
 

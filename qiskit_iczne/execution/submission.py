@@ -1,6 +1,6 @@
 """One attempt to run a sampler job, and the requests to IBM's service that concern it."""
 
-import logging
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,8 @@ from ..storage.format import SavedSubmission
 from . import network
 from .status import FAILED, FINAL, Status, status_of
 
-logger = logging.getLogger(__name__)
+#: How the service says that a job has overrun its time limit.
+_OVERRUN = re.compile("ran too long|max_execution_time", re.IGNORECASE)
 #: The seconds that the service may take to list a job that it has accepted.
 _LISTING_SECONDS = 3.0
 #: The seconds between polls. They begin at Runtime's own rate, and slow down in a long queue.
@@ -23,10 +24,15 @@ _CHARGE_POLLS, _CHARGE_PAUSE = 12, 5.0
 
 @dataclass(eq=False)
 class Submission:
-    """A request to run a sampler job. `SavedSubmission` describes the attributes but for `job`.
+    """A request to run a sampler job.
 
     Attributes:
-        job: The job object that the request returned, or that was found for it.
+        tag: Its job tag on IBM's service. A tag without a `job_id` means that no answer came.
+        job_id: The id of its job.
+        allowed: The ``max_execution_time`` that the run's cap on QPU time gave it.
+        charged: The seconds that the service has charged for it, once it has been asked.
+        failure: Why it will bring no samples, once that is known.
+        job: The job object that the request returned, or that was found for it. It is not saved.
     """
 
     tag: str | None = None
@@ -44,6 +50,11 @@ class Submission:
     def saved(self) -> SavedSubmission:
         """Return the submission as plain data."""
         return SavedSubmission.model_validate(self, from_attributes=True)
+
+    @property
+    def overran(self) -> bool:
+        """Whether the service stopped the job at its time limit."""
+        return bool(_OVERRUN.search(self.failure or ""))
 
     def take_on(self, job: Any) -> None:
         """Note the job that answers the request."""
@@ -103,12 +114,12 @@ class JobFinder:
     service: Any
     instance: str | None
 
-    def __call__(self, tag: str, *, patient: bool = False) -> list[RuntimeJobV2]:
-        """Return the jobs with a tag, oldest first. If `patient`, allow for a late listing."""
+    def __call__(self, tag: str, *, twice: bool = False) -> list[RuntimeJobV2]:
+        """Return the jobs with a tag, oldest first. With `twice`, allow for a late listing."""
         jobs = self.service.jobs(
             limit=None, job_tags=[tag], instance=self.instance, descending=False, include_mocks=True
         )
-        if patient and not jobs:
+        if twice and not jobs:
             network.pause(_LISTING_SECONDS)
             return self(tag)
         return list(jobs)

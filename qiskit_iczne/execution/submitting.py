@@ -9,7 +9,9 @@ from qiskit_ibm_runtime import IBMRuntimeError
 
 from ..exceptions import ICZNEJobError
 from ..planning.drawing import seed_of
+from ..stages import may_go_on
 from . import network
+from .charges import spare_share
 from .run import Run
 from .sampler_job import SamplerJob
 from .submission import Submission
@@ -25,8 +27,7 @@ def submit(run: Run) -> None:
             if run.has_copies or any(each.latest for each in unsent):
                 look_up(run, run.patience)
                 unsent = [each for each in unsent if each.job_id is None]
-            charges = run.charges() if unsent else None
-            limits = charges.time_limits(unsent) if charges else [None] * len(unsent)
+            limits = _time_limits(run, unsent)
             for sampler_job, limit in zip(list(unsent), limits, strict=True):
                 _submit_one(run, sampler_job, limit)
                 unsent.pop(0)
@@ -36,17 +37,29 @@ def submit(run: Run) -> None:
             raise
 
 
+def _time_limits(run: Run, unsent: Sequence[SamplerJob]) -> Sequence[int | None]:
+    """Return the ``max_execution_time`` that the cap gives each job, or None without a cap."""
+    if not unsent or (charges := run.charges()) is None:
+        return [None] * len(unsent)
+    plans = run.run_data.plans
+    return charges.time_limits(unsent, spare_share(plans, last_round=not may_go_on(plans)))
+
+
 def look_up(run: Run, patience: float) -> None:
     """Find the jobs whose answer was lost, and those that a copy of the run has sent."""
-    patient = run.behind
+    twice = run.behind
     for sampler_job in run.pending():
-        request = partial(_look_up_one, run, sampler_job, patient=patient)
+        request = partial(_look_up_one, run, sampler_job, twice=twice)
         # Jobs are sent in order, so only the first one that is missing may be listed late.
-        patient = network.retry(request, patience) and patient
+        twice = network.retry(request, patience) and twice
 
 
-def _look_up_one(run: Run, sampler_job: SamplerJob, *, patient: bool) -> bool:
-    """Move a job on to its last attempt on the service. Tell whether it now has one to wait for."""
+def _look_up_one(run: Run, sampler_job: SamplerJob, *, twice: bool) -> bool:
+    """Move a job on to its last attempt on the service.
+
+    The result is False if the service has no job for an attempt that has no id, and else True.
+    With `twice`, a job that is not listed is looked for again after a pause.
+    """
     with run.lock:
         latest = sampler_job.latest
         if (find := run.finder()) is None:
@@ -58,19 +71,19 @@ def _look_up_one(run: Run, sampler_job: SamplerJob, *, patient: bool) -> bool:
             return True
         if latest is None or latest.job_id is None:
             tag = (latest and latest.tag) or _tag(run, sampler_job)
-            if not (jobs := find(tag, patient=patient or latest is not None)):
+            if not (jobs := find(tag, twice=twice or latest is not None)):
                 return False
             sampler_job.adopt(tag, jobs)
             _cancel_duplicates(run, sampler_job)
         elif not (run.has_copies and latest.has_failed()):
             return True
-        elif jobs := find(tag := _tag(run, sampler_job, later=1), patient=patient):
+        elif jobs := find(tag := _tag(run, sampler_job, later=1), twice=twice):
             sampler_job.replace_latest()
             sampler_job.adopt(tag, jobs)
         else:
             return True
         run.record(sampler_job)
-        return _look_up_one(run, sampler_job, patient=patient)
+        return _look_up_one(run, sampler_job, twice=twice)
 
 
 def _tag(run: Run, sampler_job: SamplerJob, later: int = 0) -> str:
@@ -110,7 +123,7 @@ def _send(run: Run, sampler_job: SamplerJob, pubs: Sequence[SamplerPub], limit: 
         if run.cancelled or sampler_job.job_id is not None:
             return
         repeated = sampler_job.latest is not None
-        if repeated and _look_up_one(run, sampler_job, patient=True):
+        if repeated and _look_up_one(run, sampler_job, twice=True):
             return
         sampler_job.latest = sampler_job.latest or Submission(_tag(run, sampler_job))
         sampler_job.latest.allowed = limit
@@ -129,7 +142,7 @@ def _send(run: Run, sampler_job: SamplerJob, pubs: Sequence[SamplerPub], limit: 
 def _send_in_or_after_session(
     run: Run, sampler_job: SamplerJob, pubs: Sequence[SamplerPub]
 ) -> None:
-    """Send a job. If its session has closed, shots that were promised go on without it."""
+    """Send a job. If its session has closed, a round that the result needs goes on without it."""
     blocks, plans = run.blocks_of(sampler_job), run.run_data.plans
     dynamic = any(plans[block.template.pub].dynamic for block in blocks)
     dynamic |= any(pub.circuit.has_control_flow_op() for pub in pubs)
@@ -137,9 +150,9 @@ def _send_in_or_after_session(
     try:
         run.context.copy().run(send, run.find_mode(), run.options)
     except IBMRuntimeError as error:
-        promised = blocks[0].round > 0 and not run.optional_round
+        is_needed = blocks[0].round > 0 and not run.optional_round
         is_closed = run.find_mode().session is not None and "closed" in str(error).lower()
-        if not (is_closed and (promised or run.resumed)):
+        if not (is_closed and (is_needed or run.resumed)):
             raise
         logger.info("The session is closed, so the run goes on in jobs of its own.")
         run.leave_session()

@@ -55,15 +55,7 @@ class SavedPub(BaseModel):
 
 
 class SavedSubmission(BaseModel):
-    """One request to run a sampler job.
-
-    Attributes:
-        tag: Its job tag on IBM's service. A tag without a `job_id` means that no answer came.
-        job_id: The id of its job.
-        allowed: The ``max_execution_time`` that the run's cap on QPU time gave it.
-        charged: The seconds that the service has charged for it, once it has been asked.
-        failure: Why it will bring no samples, once that is known.
-    """
+    """One request to run a sampler job. `Submission` describes the fields."""
 
     tag: str | None = None
     job_id: str | None

@@ -72,13 +72,25 @@ def test_a_path_that_cannot_be_written_is_refused_before_sending(server, backend
 
 def test_an_unfinished_run_is_moved_aside_and_not_overwritten(server, backend, tmp_path):
     server.hold = True
-    estimator = ICZNEEstimator(backend, SMALL | {"save_to": tmp_path / "run.iczne"})
+    estimator = ICZNEEstimator(backend, SMALL | PRIVATE | {"save_to": tmp_path / "run.iczne"})
     first, second = estimator.run([BELL_PUB]), estimator.run([BELL_PUB])
     for job, name in ((first, f"run-{first.job_id()}"), (second, "run")):
         assert ICZNEJob.load(tmp_path / f"{name}.iczne", Service(server)).job_id() == job.job_id()
     finish(first, server)
     finish(second, server)
-    assert ICZNEJob.load(tmp_path / "run.iczne").job_id() == second.job_id()
+    for job, name in ((first, f"run-{first.job_id()}"), (second, "run")):
+        assert_same(ICZNEJob.load(tmp_path / f"{name}.iczne").result(), job.result())
+
+
+def test_a_failed_run_takes_the_samples_of_a_copy_that_was_resumed(server, backend, tmp_path):
+    server.failures[0] = "Internal error."
+    job = ICZNEEstimator(backend, SMALL | PRIVATE | {"save_to": tmp_path / "run"}).run([BELL_PUB])
+    with pytest.raises(ICZNEJobError):
+        job.result()
+    result = ICZNEJob.load(tmp_path / "run", Service(server)).resume().result()
+    assert_same(job.result(), result)
+    assert_same(ICZNEJob.load(tmp_path / "run").result(), result)
+    assert len(server.jobs) == 2
 
 
 def test_each_call_can_have_a_file_of_its_own(tmp_path):

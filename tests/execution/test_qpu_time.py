@@ -83,6 +83,7 @@ def test_an_adaptive_run_stops_at_what_the_service_has_charged(server, backend, 
     assert codes(result) == ["precision_not_reached"]
     assert_close(result.data, [1, 0], max_std=0.02)
     assert 0.6 * 40 < billed(server) <= 40
+    assert slowness < 1 or sum(time_limits(server)) <= 40
     charges = np.cumsum([0] + [each["seconds"] for each in server.jobs.values()])
     assert np.all(charges[:-1] + time_limits(server) <= 40)
 
@@ -91,10 +92,10 @@ def test_an_adaptive_run_stops_at_what_the_service_has_charged(server, backend, 
 def test_a_new_cap_lets_an_adaptive_run_go_on(server, backend):
     options = ADAPTIVE | {"default_precision": 0.005, "max_qpu_seconds": 15}
     job = ICZNEEstimator(backend, options).run([BELL_PUB])
-    before, spent = job.result()[0].data.stds.max(), billed(server)
-    assert job.resume().result()[0].data.stds.max() == before
+    before, spent = job.result()[0].data.stds[1], billed(server)
+    assert job.resume().result()[0].data.stds[1] == before
     assert billed(server) == spent
-    assert job.resume(max_qpu_seconds=40).result()[0].data.stds.max() < 0.8 * before
+    assert job.resume(max_qpu_seconds=40).result()[0].data.stds[1] < 0.8 * before
     assert billed(server) <= 40
 
 
@@ -128,7 +129,22 @@ def test_after_an_overrun_the_advice_is_more_time(server, backend, option):
     with pytest.raises(ICZNEJobError, match=rf"job\.resume\({option}=") as caught:
         job.result()
     assert "resume()" not in str(caught.value)
-    finish(job.resume(**{option: 40}), server)
+    finish(
+        job.resume(**{option: int(re.search(r"resume\(\w+=(\d+)", str(caught.value))[1])}), server
+    )
+
+
+def test_a_generous_cap_leaves_a_slow_device_its_time(server, backend):
+    server.slowness = 4
+    finish(ICZNEEstimator(backend, SMALL | {"max_qpu_seconds": 600}).run([BELL_PUB]), server)
+
+
+def test_a_new_cap_says_that_it_cannot_bind_jobs_that_were_sent(server, backend):
+    server.hold = True
+    job = ICZNEEstimator(backend, SMALL).run([BELL_PUB])
+    with pytest.raises(ICZNEJobError, match="sent already"):
+        job.resume(max_qpu_seconds=1)
+    assert job.cancel()
 
 
 def test_the_round_of_a_tuning_counts_towards_the_cap():
@@ -141,6 +157,7 @@ def test_the_round_of_a_tuning_counts_towards_the_cap():
     assert_close(job.result()[0].data, np.cos(0.6))
     assert len(server.jobs) == 2
     assert 10 < billed(server) <= 0.8 * 15
+    assert sum(time_limits(server)) <= 15
 
 
 @pytest.mark.parametrize(("cap", "reuses"), [(7, False), (20, True)])
