@@ -171,6 +171,11 @@ def cancel(run: Run) -> None:
         except Exception as error:
             errors.append(error)
     run.record()
+    if run.place is not None and run.finder() is None:  # A copy may have sent jobs since.
+        raise ICZNEJobError(
+            "The run may have jobs on IBM's service. To cancel them, load it with "
+            "service=QiskitRuntimeService()."
+        )
     if errors:
         raise errors[0]
 
