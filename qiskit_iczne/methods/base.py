@@ -76,6 +76,8 @@ class Method(ABC):
         circuits: The numbers of the kinds of circuit that each parameter set may run.
         calibrations: The numbers of the calibrations that it may use.
         least_factors: The fewest noise factors that it can fit. It is 1 if it does not extrapolate.
+        lowest_factors: The lowest factors that it may choose by itself. With them, a circuit that
+            is too long is refused before all of it has been read.
         title: The title of its plot.
         axis_label: What the horizontal axis of that plot shows.
     """
@@ -84,6 +86,7 @@ class Method(ABC):
     circuits: ClassVar[tuple[int, ...]] = (ExpectationCircuit.number,)
     calibrations: ClassVar[tuple[int, ...]] = (READOUT,)
     least_factors: ClassVar[int] = 2
+    lowest_factors: ClassVar[tuple[float, ...]] = (1.0,)
     title: ClassVar[str] = ""
     axis_label: ClassVar[str] = ""
 
@@ -138,6 +141,16 @@ class Method(ABC):
             raise ValueError(text)
         return factors, [text] * (len(factors) < len(asked))
 
+    def fewest_copies(self, options: ICZNEOptions) -> float:
+        """Return how many copies of each gate count towards ``limits.gates`` at the least."""
+        if options.noise_factors == "auto" or self.least_factors == 1:
+            return self._count_copies(self.lowest_factors)
+        # Folding may round a factor down, but never below the odd integer under it.
+        return self._count_copies({2 * ((f - 1) // 2) + 1 for f in options.noise_factors})
+
+    def _count_copies(self, factors: Collection[float]) -> float:
+        return sum(factors) * (3 if INVERTED in self.circuits else 1)
+
     def budgets(self, pubs: Sequence[Pub], options: ICZNEOptions, rules: JobRules) -> list[Budget]:
         """Return each PUB's budget. Every circuit gets N shots."""
         return for_each_pub(lambda pub: self._equal_budget(pub, options), pubs)
@@ -164,10 +177,8 @@ class Method(ABC):
         self, pub: Pub, budget: Budget, seed: int, options: ICZNEOptions, factors: tuple[float, ...]
     ) -> Plan:
         """Return the plan that runs all its circuits at these factors, and check it."""
-        copies = sum(factors) * (3 if INVERTED in self.circuits else 1)
-        check_limit(
-            round(pub.steps * copies), "gates", "two-qubit gates in its folded circuits", options
-        )
+        gates = round(pub.steps * self._count_copies(factors))
+        check_limit(gates, "gates", "two-qubit gates in its folded circuits", options)
         points = options.extrapolated_noise_factors
         named = options.runtime_options.get("resilience.zne.extrapolator")
         plan = Plan(
@@ -193,8 +204,8 @@ class Method(ABC):
             circuit_metadata=plain_json(pub.source.metadata),
             observables=pub.observables,
             light_cones=pub.light_cones,
-            set_of=pub.set_of,
-            observable_of=pub.observable_of,
+            set_of=pub.set_of.copy(),
+            observable_of=pub.observable_of.copy(),
             mid_circuit=_mid_circuit_errors(pub) if self.least_factors > 1 else None,
             arrays={BROKEN: pub.sensitivity.broken} if pub.broken.affects_terms else {},
         )

@@ -25,7 +25,7 @@ from ..planning.costs import JobRules
 from ..planning.pub import Pub, for_each_pub
 from .auto.flags import unreadable
 from .auto.posterior import fit_default, noise_probes, pool_sets
-from .base import METHODS, Method, NoiseScaling
+from .base import METHODS, PAPER_FACTORS, Method, NoiseScaling
 
 #: Values within this number of standard errors of each other fix no exponential, and get a line.
 FLAT = 4.0
@@ -65,6 +65,7 @@ class FidelityMethod(_PaperMethod):
     """The paper's IC-ZNE: a least-squares line through each twirl's error strength and value."""
 
     name = "fidelity"
+    lowest_factors = PAPER_FACTORS
     circuits = (EXPECTATION, INVERTED)
     title = "IC-ZNE, the paper's line"
     axis_label = "error strength ε"
@@ -112,6 +113,7 @@ class StandardMethod(_PaperMethod):
 
     name = "standard"
     least_factors = 3
+    lowest_factors = PAPER_FACTORS
     title = "Standard ZNE"
     axis_label = "noise factor λ"
 

@@ -17,9 +17,8 @@ from qiskit.exceptions import QiskitError
 from qiskit.primitives import EstimatorPub
 from qiskit.transpiler import Target
 
-from ..arrays import group_by
 from ..circuits.exposure import Exposure, predict_exposure
-from ..circuits.flat import FlatCircuit
+from ..circuits.flat import FlatCircuit, without_garbage_collection
 from ..circuits.light_cones import within_light_cone
 from ..circuits.operations import (
     Kind,
@@ -38,10 +37,12 @@ from ..exceptions import CircuitError
 from ..observables import Observables, basis_shares, read_observables
 from ..options import ICZNEOptions
 from ..passes.fold import FoldGates, realised_factor
-from .user_circuit import on_qubits, read_circuit
+from .user_circuit import on_qubits, read_circuit, read_ending
 
 T = TypeVar("T")
 _SHAPE = "A PUB is (circuit, observables), optionally followed by parameter values and a precision."
+#: The end of a long circuit that is checked first has this multiple of the gates that are allowed.
+_ENDING = 1.2
 
 
 @contextmanager
@@ -81,6 +82,18 @@ def check_precision(precision: Any) -> None:
             f"precision must be positive and finite, not {precision}. Sampling is never exact: "
             "give a value such as 0.01, or None for the default."
         )
+
+
+def requested_shots(precision: float | None, options: ICZNEOptions) -> tuple[float, int]:
+    """Return the precision and N, in Runtime's order of precedence."""
+    if precision is None and options.default_shots is not None:
+        precision = 1 / math.sqrt(min(options.default_shots, 2**200))
+        shots = options.default_shots
+    else:
+        precision = float(options.default_precision if precision is None else precision)
+        # The margin keeps a rounding error from adding a shot.
+        shots = math.ceil((1 - 1e-12) / min(max(precision, 1e-30), 1.0) ** 2)
+    return precision, shots
 
 
 def coerce_pub(pub: Any, precision: float | None) -> tuple[EstimatorPub, np.ndarray]:
@@ -198,12 +211,9 @@ class Pub:
     @cached_property
     def needs(self) -> list[tuple[Observables, list[int]]]:
         """Each distinct choice of observables that needs shots, with the sets that have it."""
-        sets_of: dict[tuple[int, ...], list[int]] = {}
-        observable_of = self.observable_of.ravel()
-        for (number,), entries in group_by(self.set_of.ravel()):
-            sets_of.setdefault(tuple(observable_of[entries].tolist()), []).append(number)
-        chosen = (self.observables.select(np.array(which)).normalized()[0] for which in sets_of)
-        return [need for need in zip(chosen, sets_of.values(), strict=True) if len(need[0].terms)]
+        sets, which = _pairings(self.set_of, self.observable_of)
+        chosen = (self.observables.select(row).normalized()[0] for row in which)
+        return [need for need in zip(chosen, sets.tolist(), strict=True) if len(need[0].terms)]
 
     @cached_property
     def sets_by_bases(self) -> list[tuple[dict[int, float], list[int]]]:
@@ -272,6 +282,28 @@ class Pub:
         return hashlib.blake2b(repr(names).encode() + np.array(order, np.int32).tobytes()).digest()
 
 
+def _pairings(set_of: np.ndarray, observable_of: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return two tables: each set in a row of the first has the observables in that of the second.
+
+    Both arguments are numbers broadcast to the PUB's shape. The tables have a row for each position
+    on the axes along which both vary. The whole shape, which can be huge, is never gone through.
+    """
+    if not set_of.size:
+        return np.zeros((0, 0), int), np.zeros((0, 0), int)
+    tables = _before_broadcasting(set_of), _before_broadcasting(observable_of)
+    shared = [axis for axis in range(set_of.ndim) if min(t.shape[axis] for t in tables) > 1]
+    rows = math.prod(set_of.shape[axis] for axis in shared)
+    sets, which = (np.moveaxis(t, shared, range(len(shared))).reshape(rows, -1) for t in tables)
+    return sets, which
+
+
+def _before_broadcasting(numbers: np.ndarray) -> np.ndarray:
+    """Return broadcast numbers with the length 1 on each axis along which they are repeated."""
+    corner = numbers[(slice(2),) * numbers.ndim]
+    varies = (np.diff(corner, axis=axis).any() for axis in range(numbers.ndim))
+    return np.asarray(numbers[tuple(slice(None if each else 1) for each in varies)])
+
+
 def _qubits_of(circuit: FlatCircuit) -> set[int]:
     """Return the qubits that a gate, a measurement or a reset acts on."""
     return qubits_in_use(circuit.ops).union(*(op.qubits for op in set(circuit.ops) if is_event(op)))
@@ -313,46 +345,86 @@ def _count_factors(circuit: FlatCircuit, options: ICZNEOptions) -> int:
     return len({realised_factor(steps, factor) for factor in options.noise_factors})
 
 
+def _check_gates(circuit: FlatCircuit, copies: float, options: ICZNEOptions) -> None:
+    gates = copies * len(foldable(circuit.ops, circuit.gates.wires))
+    check_limit(round(gates), "gates", "or more two-qubit gates in its folded circuits", options)
+
+
+def _check_last_gates(
+    pub: EstimatorPub,
+    target: Target | None,
+    form: CircuitForm,
+    copies: float,
+    options: ICZNEOptions,
+) -> None:
+    """Refuse a circuit whose end alone is past ``limits.gates``, without reading all of it.
+
+    A light cone grows from the end, so the gates that it keeps there do not depend on the rest.
+    """
+    ending = read_ending(pub.circuit, target, _ENDING * options.limits.gates / copies)
+    if ending is None:
+        return
+    if form.light_cone:
+        observables, qubits = read_observables(pub.observables, ())
+        ending = within_light_cone(ending, observables.terms, qubits)
+    _check_gates(ending, copies, options)
+
+
+def _check_sets(pub: Pub, options: ICZNEOptions) -> None:
+    """Refuse a sweep that is past ``limits.shots`` even at half of N shots for each set."""
+    if options.adaptive or options.max_qpu_seconds is not None:  # Those may spend far less than N.
+        return
+    shots = min(requested_shots(pub.precision, options)[1], options.total_shots or math.inf) // 2
+    sets = len(pub.bindings.values)
+    if sets > 1 and sets * shots > options.limits.shots:  # One set is checked with its budget.
+        check_limit(pub.num_sets * shots, "shots", "shots or more", options)
+
+
+@without_garbage_collection()
 def check_pub(
     given: Any,
     precision: float | None,
     target: Target | None,
     form: CircuitForm,
     options: ICZNEOptions,
+    copies: float = 1,
 ) -> Pub:
-    """Read one of the PUBs that ``run`` was given, or raise an error that says what is wrong."""
+    """Read one of the PUBs that ``run`` was given, or raise an error that says what is wrong.
+
+    The method's circuits have at least `copies` copies of each gate between them.
+    """
     pub, values = coerce_pub(given, precision)
-    circuit = read_circuit(
+    _check_last_gates(pub, target, form, copies, options)
+    circuit = whole = read_circuit(
         pub.circuit,
         target,
         keep_padding=form.keep_padding,
         init_qubits=options.execution.init_qubits,
     )
-    observables, qubits = read_observables(pub.observables, _qubits_of(circuit))
-    bindings = Bindings(pub.circuit.parameters, values)
-    check_device(circuit, qubits, bindings)
+    observables, qubits = read_observables(pub.observables, _qubits_of(whole))
     if form.light_cone:
-        narrow = within_light_cone(circuit, observables.terms, qubits)
-        if _count_factors(narrow, options) < _count_factors(circuit, options):
-            form = replace(form, light_cone=False)
-        else:
-            circuit = narrow
+        circuit = within_light_cone(whole, observables.terms, qubits)
+    _check_gates(circuit, copies, options)
+    if form.light_cone and _count_factors(circuit, options) < _count_factors(whole, options):
+        circuit, form = whole, replace(form, light_cone=False)
     set_of, observable_of = (
-        np.broadcast_to(np.arange(part.size).reshape(part.shape), pub.shape).copy()
+        np.broadcast_to(np.arange(part.size).reshape(part.shape), pub.shape)
         for part in (pub.parameter_values, pub.observables)
     )
-    circuit = on_qubits(circuit, qubits)
-    return Pub(
+    checked = Pub(
         pub.circuit,
-        bindings,
+        Bindings(pub.circuit.parameters, values),
         pub.precision,
-        circuit,
+        on_qubits(circuit, qubits),
         form,
         qubits,
         observables,
         set_of,
         observable_of,
     )
+    _check_sets(checked, options)
+    check_device(whole, qubits, checked.bindings)
+    return checked
 
 
 def restore_pub(

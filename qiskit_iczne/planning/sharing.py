@@ -6,11 +6,12 @@ So a run never refers to anything outside itself.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import cycle
 from operator import or_
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,15 @@ from ..arrays import derive_seed
 from ..data import CircuitKey, Plan, Rows, Share, join_samples
 from .kinds import Calibration, calibrations_of, is_calibration
 from .memory import Place, Record, place_of
-from .shots import Proposal, charge_to_sets, claimed_rows, payments, set_rows
+from .shots import (
+    Proposal,
+    RowCounts,
+    charge_to_sets,
+    claimed_rows,
+    count_set_rows,
+    payments,
+    set_rows,
+)
 
 #: A call that reuses a calibration checks it with about this share of the call's rows.
 CHECK_SHARE = 0.016
@@ -26,8 +35,25 @@ CHECK_SHARE = 0.016
 _REUSERS = 1000
 
 
+class _Owned(NamedTuple):
+    """A calibration that a PUB runs.
+
+    Attributes:
+        rows: The rows of each of its circuits.
+        label: The number that its rows have in place of a parameter set, if no set pays for them.
+        paid: Otherwise, the rows that each of the PUB's sets has paid for.
+    """
+
+    rows: dict[CircuitKey, int]
+    label: int = 0
+    paid: Mapping[int, int] | None = None
+
+
 def share_calibrations(
-    proposals: Sequence[Proposal], records: Mapping[Place, Record], entropy: int
+    proposals: Sequence[Proposal],
+    records: Mapping[Place, Record],
+    entropy: int,
+    check: Callable[[list[Plan], list[RowCounts]], None] | None = None,
 ) -> tuple[list[Plan], list[list[Rows]]]:
     """Return each PUB's final plan, and all the rows that it runs in the first round.
 
@@ -37,10 +63,11 @@ def share_calibrations(
         proposals: The method's proposal for each PUB.
         records: What earlier calls have measured.
         entropy: The seed of the call.
+        check: Gets the plans and the counts of their rows, and may raise before those are listed.
     """
     records = _sufficient(records, proposals)
     plans = [proposal.plan for proposal in proposals]
-    calibration_rows: list[list[Rows]] = [[] for _ in proposals]
+    owned: list[list[_Owned]] = [[] for _ in proposals]
     paid: list[Counter[int]] = [Counter() for _ in proposals]
     sharing = [1] * len(proposals)
     for (calibration, key, place, _), members in _groups(proposals).items():
@@ -53,10 +80,9 @@ def share_calibrations(
         bills: list[dict[int, int]] = [{}] * len(members)
         if calibration.in_budget:
             bills = payments(sum(rows.values()), group)
-            calibration_rows[owner] += charge_to_sets(rows, bills[0])
+            owned[owner].append(_Owned(rows, paid=bills[0]))
         else:
-            first = int(recalled.sets.max()) + 1 if recalled else 0
-            calibration_rows[owner] += [Rows(first, *entry) for entry in rows.items()]
+            owned[owner].append(_Owned(rows, int(recalled.sets.max()) + 1 if recalled else 0))
 
         seed = _seed_of(calibration, plans[owner], entropy, owner)
         seed = derive_seed(seed, record.calls) if record else seed
@@ -75,8 +101,28 @@ def share_calibrations(
         if recalled:
             both = join_samples(filter(None, (plans[owner].recalled, recalled)))
             plans[owner] = replace(plans[owner], recalled=both)
-    own_rows = map(set_rows, proposals, paid, sharing)
-    return plans, [own + shared for own, shared in zip(own_rows, calibration_rows, strict=True)]
+    if check is not None:
+        check(plans, list(map(_count_rows, proposals, paid, sharing, owned)))
+    return plans, list(map(_list_rows, proposals, paid, sharing, owned))
+
+
+def _count_rows(
+    proposal: Proposal, paid: Mapping[int, int], sharing: int, owned: Sequence[_Owned]
+) -> RowCounts:
+    shared = [(Rows(0, *entry), 1) for each in owned for entry in each.rows.items()]
+    return count_set_rows(proposal, paid, sharing) + shared
+
+
+def _list_rows(
+    proposal: Proposal, paid: Mapping[int, int], sharing: int, owned: Sequence[_Owned]
+) -> list[Rows]:
+    rows = set_rows(proposal, paid, sharing)
+    for each in owned:
+        if each.paid is None:
+            rows += [Rows(each.label, *entry) for entry in each.rows.items()]
+        else:
+            rows += charge_to_sets(each.rows, each.paid)
+    return rows
 
 
 def _groups(

@@ -7,8 +7,9 @@ here turn those claims into `Rows`.
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,14 @@ import numpy as np
 from ..data import Budget, CircuitKey, Plan, Rows
 from ..options import ICZNEOptions
 from .kinds import KINDS, is_calibration, list_circuits
-from .pub import Pub
+from .pub import Pub, requested_shots
 
 #: Gives each circuit's claim on the rows of a parameter set, which is a relative weight. The
 #: arguments are the weight of each basis that the set needs, and the number of sets that pay for a
 #: calibration together: the more they are, the less each of them has to give it.
 Claims = Callable[[Mapping[int, float], int], dict[CircuitKey, float]]
+#: A PUB's rows in short: each entry, with the number of parameter sets that have one like it.
+RowCounts = list[tuple[Rows, int]]
 #: The twirls of each circuit in the paper.
 PAPER_TWIRLS = 16
 #: A calibration that comes on top of the budget gets at least this number of shots.
@@ -59,18 +62,6 @@ class Spending(NamedTuple):
         """Return the budget, once the shots of a row have been chosen."""
         calibration_shots = max(self.calibration_shots, MIN_CALIBRATION_SHOTS)
         return Budget(self.precision, self.shots, shots_per_twirl, rows, calibration_shots, cap)
-
-
-def requested_shots(precision: float | None, options: ICZNEOptions) -> tuple[float, int]:
-    """Return the precision and N, in Runtime's order of precedence."""
-    if precision is None and options.default_shots is not None:
-        precision = 1 / math.sqrt(min(options.default_shots, 2**200))
-        shots = options.default_shots
-    else:
-        precision = float(options.default_precision if precision is None else precision)
-        # The margin keeps a rounding error from adding a shot.
-        shots = math.ceil((1 - 1e-12) / min(max(precision, 1e-30), 1.0) ** 2)
-    return precision, shots
 
 
 def is_unasked(precision: float | None, options: ICZNEOptions) -> bool:
@@ -155,26 +146,54 @@ def set_rows(proposal: Proposal, paid: Mapping[int, int], sharing: int) -> list[
         paid: For each set, the rows of its budget that have gone to calibrations already.
         sharing: The number of sets, of all PUBs, that pay for those calibrations.
     """
-    rows = []
+    return [
+        Rows(number, circuit, count)
+        for sets, split in _splits(proposal, paid, sharing)
+        for number in sets
+        for circuit, count in split[paid[number]].items()
+        if count
+    ]
+
+
+def count_set_rows(proposal: Proposal, paid: Mapping[int, int], sharing: int) -> RowCounts:
+    """Return the `set_rows` in short, which takes little memory however long the sweep is."""
+    return [
+        (Rows(0, circuit, count), alike)
+        for sets, split in _splits(proposal, paid, sharing)
+        for less, alike in Counter(_paid_by(sets, paid)).items()
+        for circuit, count in split[less].items()
+    ]
+
+
+def _paid_by(sets: Sequence[int], paid: Mapping[int, int]) -> Iterator[int]:
+    return map(paid.get, sets, repeat(0))
+
+
+def _splits(
+    proposal: Proposal, paid: Mapping[int, int], sharing: int
+) -> Iterator[tuple[list[int], dict[int, dict[CircuitKey, int]]]]:
+    """Yield each group of like sets, and the rows of its circuits for each amount that was paid."""
     for bases, sets in proposal.pub.sets_by_bases:
         total, claims = proposal.budget.rows[len(bases)], proposal.claims(bases, sharing)
         own = {
             circuit: claim for circuit, claim in claims.items() if not is_calibration(circuit.kind)
         }
         plenty = total >= _PLENTY * sum(KINDS[circuit.kind].fewest_rows > 1 for circuit in claims)
-        split = {less: _whole_rows(total - less, own, plenty) for less in {paid[n] for n in sets}}
-        rows += [Rows(n, *entry) for n in sets for entry in split[paid[n]].items() if entry[1]]
-    return rows
+        amounts = set(_paid_by(sets, paid))
+        yield sets, {less: _whole_rows(total - less, own, plenty) for less in amounts}
+
+
+def _spare_by_group(proposal: Proposal) -> Iterator[tuple[list[int], int]]:
+    """Yield each group of like sets, and the rows that each set can spare beyond one a circuit."""
+    plan = proposal.plan
+    for bases, sets in proposal.pub.sets_by_bases:
+        own = list_circuits(plan.circuits, plan.noise_factors, list(bases))
+        yield sets, proposal.budget.rows[len(bases)] - len(own)
 
 
 def spare_rows(proposal: Proposal) -> dict[int, int]:
     """Return the rows that each parameter set can spare, if its own circuits get one each."""
-    plan = proposal.plan
-    spare: dict[int, int] = {}
-    for bases, sets in proposal.pub.sets_by_bases:
-        own = list_circuits(plan.circuits, plan.noise_factors, list(bases))
-        spare |= dict.fromkeys(sets, proposal.budget.rows[len(bases)] - len(own))
-    return spare
+    return {number: spare for sets, spare in _spare_by_group(proposal) for number in sets}
 
 
 def claimed_rows(kind: int, proposals: Sequence[Proposal]) -> dict[CircuitKey, int]:
@@ -189,7 +208,7 @@ def claimed_rows(kind: int, proposals: Sequence[Proposal]) -> dict[CircuitKey, i
             scale = len(sets) * total / sum(claims.values())
             for circuit in (circuit for circuit in claims if circuit.kind == kind):
                 wanted[circuit] += scale * claims[circuit]
-    room = sum(sum(spare_rows(proposal).values()) for proposal in proposals)
+    room = sum(spare * len(sets) for each in proposals for sets, spare in _spare_by_group(each))
     least = len(wanted) * (2 if room > _PLENTY * len(wanted) else 1)
     total = max(round(sum(wanted.values())), least)
     return _whole_rows(min(total, room), wanted, total >= 2 * len(wanted))
@@ -200,7 +219,7 @@ def payments(count: int, proposals: Sequence[Proposal]) -> list[dict[int, int]]:
     rooms = [spare_rows(proposal) for proposal in proposals]
     weights = np.array([room for by_set in rooms for room in by_set.values()], float)
     paid = iter(apportion(count, weights, 0).tolist())
-    return [{number: next(paid) for number in by_set} for by_set in rooms]
+    return [dict(zip(by_set, paid, strict=False)) for by_set in rooms]
 
 
 def charge_to_sets(rows: Mapping[CircuitKey, int], paid: Mapping[int, int]) -> list[Rows]:

@@ -1,5 +1,6 @@
 """The user's circuit, read into the flat circuit that the estimator hands to the passes."""
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
@@ -69,6 +70,22 @@ def read_circuit(
     gates = GateSet(ops, wires, target, _registers_in_use(circuit, ops))
     gates.require_native()
     return FlatCircuit(gates.for_slots(ops), gates, padding=padding)
+
+
+def read_ending(circuit: QuantumCircuit, target: Target | None, gates: float) -> FlatCircuit | None:
+    """Return the end of a circuit that has about `gates` two-qubit gates, if it has more in all.
+
+    The result is also None if the end cannot be read. Reading the whole circuit then says why.
+    """
+    if len(circuit.data) <= gates or (total := circuit.num_nonlocal_gates()) <= gates:
+        return None
+    ending = circuit.copy_empty_like()
+    for item in circuit.data[-math.ceil(len(circuit.data) * gates / total) :]:
+        ending._append(item)  # Qiskit's documented path for instructions known to be valid.
+    try:
+        return read_circuit(ending, target, keep_padding=True, init_qubits=True)
+    except CircuitError:
+        return None
 
 
 def on_qubits(circuit: FlatCircuit, qubits: Collection[int]) -> FlatCircuit:

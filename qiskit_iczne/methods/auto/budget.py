@@ -10,7 +10,7 @@ from ...data import EXPECTATION, INVERTED, Budget
 from ...observables import effective_bases
 from ...options import ICZNEOptions
 from ...planning.costs import JobRules
-from ...planning.pub import Pub
+from ...planning.pub import Pub, requested_shots
 from ...planning.shots import (
     Spending,
     check_spending,
@@ -18,7 +18,6 @@ from ...planning.shots import (
     fewest_shots,
     is_unasked,
     plain_spending,
-    requested_shots,
 )
 from ..base import count_circuits
 from . import constants

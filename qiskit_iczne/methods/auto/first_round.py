@@ -167,7 +167,7 @@ def candidate_factors(
         even = profile.largest_layer <= constants.EVEN_LAYERS and not pub.form.events
         if within and (whole or even):
             fitting.append(tuple(reached_factor(pub, factor) for factor in factors))
-    return fitting or [(1.0, 3.0)]
+    return fitting or [constants.PAIRS[0]]
 
 
 def _choices(

@@ -38,6 +38,7 @@ class DefaultMethod(Method):
     name = "auto"
     circuits = (EXPECTATION, INVERTED, ECHO, FLIPPED)
     calibrations = (READOUT, SKELETON, ANGLES, PREPARATION, MID_CIRCUIT)
+    lowest_factors = constants.PAIRS[0]
     title = "IC-ZNE"
     axis_label = "measured noise (circuit as given = 1)"
 
