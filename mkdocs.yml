@@ -2,31 +2,34 @@ site_name: qiskit_iczne
 strict: true
 theme: readthedocs
 nav:
-  - index.md
-  - tutorial.md
-  - deciding.md
-  - How to:
-      - passes.md
+  - Tutorial:
+      - index.md
+      - tutorial.md
+  - How-to guides:
+      - command-line.md
+      - deciding.md
       - hardware.md
       - from-runtime.md
+      - passes.md
       - sweeps.md
       - adaptive.md
       - dynamic.md
-      - results.md
-      - vqe.md
       - saved-runs.md
+      - vqe.md
       - serverless.md
       - ray.md
-  - method.md
-  - unfolded-errors.md
-  - less-noise.md
-  - Benchmarks:
+  - Explanation:
+      - method.md
+      - unfolded-errors.md
+      - less-noise.md
       - benchmarks.md
       - speed.md
       - paper.md
-  - glossary.md
-  - api.md
-  - architecture.md
+      - architecture.md
+  - Reference:
+      - results.md
+      - glossary.md
+      - api.md
 plugins:
   - search
   - mkdocstrings:

@@ -77,6 +77,15 @@ class ICZNEEstimator(BaseEstimatorV2):
         self.last_job: ICZNEJob | None = None
         self._options = merge_options(self._mode.inherited, options)
 
+    def __repr__(self) -> str:
+        mode = self._mode
+        fallback = type(mode.sampler).__name__ if mode.sampler else "an exact simulator"
+        where = getattr(mode.backend, "name", fallback)
+        where += f" in a {type(mode.session).__name__}" if mode.session else ""
+        changed = self._options.model_dump(exclude_defaults=True)
+        options = {"method": self._options.method} | changed
+        return f"<ICZNEEstimator on {where}: {', '.join(f'{k}={v!r}' for k, v in options.items())}>"
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"last_job": None}
 

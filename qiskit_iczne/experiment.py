@@ -156,6 +156,12 @@ class Experiment:
 
     __str__ = summary
 
+    def __repr__(self) -> str:
+        return (
+            f"<Experiment: {len(self._run_data.plans)} PUB(s), {len(self.batches)} job(s), "
+            f"{self.total_shots:,} shots, about {self.estimated_seconds:,.0f} s of QPU time>"
+        )
+
 
 def _number_through(jobs: Iterable[Sized]) -> list[list[int]]:
     """Return the indices of each job's PUBs among those of all jobs."""

@@ -116,6 +116,7 @@ def upgrade_pass(state: dict[str, Any]) -> dict[str, Any]:
         "_segment": None,
         "_lean": False,
         "_events": False,
+        "_seed": None,
         "_home_process": None,
     }
     return later | state

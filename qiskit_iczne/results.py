@@ -18,6 +18,7 @@ from .analysis.fit import REASONS, error_strength
 from .analysis.samples import ParameterSet, PubSamples, split_by_pub
 from .circuits.template_circuit import PARITY_REGISTER, result_register
 from .data import Plan, RunData
+from .metadata import PubMetadata, Reason
 from .methods.base import METHODS, Method
 from .options import ICZNEOptions
 from .progress import tracked
@@ -136,7 +137,7 @@ def _pub_result(samples: PubSamples, method: Method) -> PubResult:
     builder = _ResultBuilder(samples, method)
     for each in samples.sets(method.correct, list if samples.plan.dry_run else method.pool):
         builder.add(each)
-    return EstimatorPubResult(builder.data(), builder.metadata())
+    return EstimatorPubResult(builder.data(), dict(builder.metadata()))
 
 
 class _ResultBuilder:
@@ -220,10 +221,10 @@ class _ResultBuilder:
         shaped = {name: found[name].reshape(shape + axes) for name, axes in self._shapes.items()}
         return DataBin(**shaped, shape=shape)
 
-    def metadata(self) -> dict[str, Any]:
-        """Return the result's metadata, which docs/results.md describes."""
+    def metadata(self) -> PubMetadata:
+        """Return the result's metadata."""
         plan = self._plan
-        reasons = [
+        reasons: list[Reason] = [
             {
                 "code": code,
                 "message": REASONS[code].format(**self._details),
@@ -232,8 +233,7 @@ class _ResultBuilder:
             for code, on in self._flags.items()
             if on.any()
         ]
-        short = self._flags["precision_not_reached"].any()
-        return {
+        metadata: PubMetadata = {
             "target_precision": plan.precision,
             "shots": plan.shots,
             **self._samples.shot_counts(),
@@ -246,5 +246,7 @@ class _ResultBuilder:
             "resilience": self._method.resilience_metadata(plan),
             "bursts": self._samples.bursts,
             "reasons": reasons,
-            **({"shots_needed": self._details["shots"]} if short else {}),
         }
+        if self._flags["precision_not_reached"].any():
+            metadata["shots_needed"] = self._details["shots"]
+        return metadata

@@ -10,9 +10,9 @@ from typing import Any
 
 from qiskit.primitives import PrimitiveResult
 from qiskit.providers import BackendV2
-from qiskit_ibm_runtime import fake_provider
 
 from .estimator import ICZNEEstimator
+from .execution.backends import fake_backend
 from .execution.job import ICZNEJob
 from .execution.status import FINAL, Status
 from .options import coerce_options
@@ -66,12 +66,7 @@ def _backend(name: str, use_fractional_gates: bool) -> BackendV2:
         from qiskit_serverless import get_runtime_service
 
         return get_runtime_service().backend(name, use_fractional_gates=use_fractional_gates)
-    for label, kind in vars(fake_provider).items():
-        if name.lower() in (label.lower(), getattr(kind, "backend_name", None)) and (
-            isinstance(kind, type) and issubclass(kind, BackendV2)
-        ):
-            return kind()
-    raise ValueError(f"There is no fake backend {name!r}. Try 'fake_manila' or 'fake_torino'.")
+    return fake_backend(name)
 
 
 def _report(stage: str) -> None:

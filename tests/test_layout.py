@@ -12,8 +12,8 @@ from qiskit_iczne.methods import METHODS
 
 PACKAGE = Path(qiskit_iczne.__file__).parent
 #: Small modules that anything may import, and those that stand on top of all folders.
-BELOW = ["_version", "exceptions", "progress", "arrays"]
-ABOVE = ["summary", "visualization", "serverless", "distributed"]
+BELOW = ["_version", "exceptions", "progress", "arrays", "metadata", "reprs"]
+ABOVE = ["summary", "visualization", "serverless", "distributed", "command", "__main__"]
 
 
 def imports_of(path):

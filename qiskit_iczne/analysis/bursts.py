@@ -7,11 +7,11 @@ cycle, and from shot to shot within a job, because IBM's service runs a job shot
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
+from .. import metadata
 from ..arrays import group_by
 from ..data import Samples
 from ..planning.kinds import KINDS, is_calibration
@@ -122,7 +122,7 @@ def _twirl_scatter(
     return np.maximum(ratios, 1)[witnesses] * margin**2
 
 
-def find_cycle_bursts(samples: Samples) -> list[dict[str, Any]]:
+def find_cycle_bursts(samples: Samples) -> list[metadata.Burst]:
     """Return the bursts among one PUB's cycles, in the form of ``metadata["bursts"]``."""
     probes = _probes(samples)
     if len(probes.bits) == 0:
@@ -195,9 +195,9 @@ def find_shot_bursts(pubs: Iterable[tuple[Samples, int]]) -> dict[int, list[Shot
 
 def describe_shot_bursts(
     samples: Samples, bursts: Mapping[int, Sequence[ShotBurst]]
-) -> list[dict[str, Any]]:
+) -> list[metadata.Burst]:
     """Return the bursts within jobs that hit a PUB, in the form of ``metadata["bursts"]``."""
-    described = []
+    described: list[metadata.Burst] = []
     for job in sorted(bursts.keys() & set(samples.jobs.tolist())):
         before = np.mean(samples.jobs < job)
         share = np.mean(samples.jobs == job)

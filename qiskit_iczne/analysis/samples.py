@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import group_by
 from ..data import CircuitKey, Plan, RunData, Samples
+from ..metadata import ShotCounts
 from ..planning.kinds import KINDS, calibrations_of, is_calibration
 from ..readout_errors import ReadoutErrors, has_m3
 from .bursts import (
@@ -98,7 +99,7 @@ class PubSamples:
         recalled = owner._all[:0] if owner.plan.recalled is None else owner.plan.recalled
         return recalled.of_kinds(number), owner._all.of_kinds(number)
 
-    def shot_counts(self) -> dict[str, int]:
+    def shot_counts(self) -> ShotCounts:
         """Return the entries of the result's metadata that say where the shots went."""
         each = self.plan.shots_per_twirl
         elsewhere = sum(share.shots_elsewhere for share in self.plan.calibrations.values())

@@ -18,6 +18,7 @@ import numpy as np
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import BitArray, DataBin, SamplerPub, SamplerPubResult
 from qiskit.providers import BackendV2
+from qiskit_ibm_runtime import fake_provider
 
 from ..circuits.euler_bases import in_native_gates
 from ..circuits.template_circuit import REGISTER, result_outcomes, result_width
@@ -165,3 +166,12 @@ class BackendJob(BackgroundJob):
         """Cancel the backend's jobs."""
         super().cancel()
         self._cancel_jobs()
+
+
+def fake_backend(name: str) -> BackendV2:
+    """Return one of Runtime's fake backends, by its name or by the name of its class."""
+    for label, kind in vars(fake_provider).items():
+        is_backend = isinstance(kind, type) and issubclass(kind, BackendV2)
+        if is_backend and name.lower() in (label.lower(), getattr(kind, "backend_name", None)):
+            return kind()
+    raise ValueError(f"There is no fake backend {name!r}. Try 'fake_manila' or 'fake_torino'.")

@@ -73,7 +73,14 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
         self._warned = False
 
     def __repr__(self) -> str:
-        return f"<ICZNEJob {self.job_id()}>"
+        """Describe the job from what is known here, without a request to the service."""
+        run = self._run
+        total = len(run.sampler_jobs)
+        state = f"{total - len(run.pending())} of {total} sampler jobs collected"
+        state = "done" if run.result is not None else "cancelled, " * run.cancelled + state
+        where = f" on {run.backend_name}" if run.backend_name else ""
+        size = f"{len(run.run_data.plans)} PUB(s), {run.run_data.shots():,} shots"
+        return f"<ICZNEJob {self.job_id()}{where}: {size}, {state}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the run as `save` writes it, with its samples and without its backend."""

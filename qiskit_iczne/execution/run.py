@@ -269,14 +269,19 @@ class Run(SavedRun):
             templates = self._templates_of(blocks)
             sampler_job.seconds = sum(seconds_of_jobs(blocks, templates, plans, self.rules()))
 
+    def read_charges(self) -> None:
+        """Ask the service what it has charged for each job that has ended."""
+        for sampler_job in self.sampler_jobs:
+            for each in sampler_job.submissions:
+                network.retry(each.read_charge, self.patience)
+
     def charges(self) -> Charges | None:
-        """Ask the service what the run has cost so far. A run without a cap gives None."""
+        """Return what the run has used of its cap, or None if it has none."""
         if (cap := self.options.max_qpu_seconds) is None:
             return None
         for sampler_job in self.sampler_jobs:
             self.estimate(sampler_job)
-            for each in sampler_job.submissions:
-                network.retry(each.read_charge, self.patience)
+        self.read_charges()
         longest = min(self.options.job_time_limit or np.inf, self.options.limits.job_seconds)
         return Charges(cap, self.sampler_jobs, longest)
 

@@ -14,6 +14,7 @@ from ..circuits.inverses import invert_all
 from ..circuits.layers import invert_layers
 from ..circuits.operations import Kind, Op, qubits_in_use, require_unitary
 from ..circuits.segments import boundary_of
+from ..reprs import call_repr
 
 
 class AppendInverse(TransformationPass):
@@ -39,6 +40,9 @@ class AppendInverse(TransformationPass):
     ) -> None:
         super().__init__()
         self._measure, self._target, self._trim = measure, target, trim
+
+    def __repr__(self) -> str:
+        return call_repr(self, measure=self._measure, target=self._target, trim=self._trim)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(older_releases.upgrade_pass(state))

@@ -22,6 +22,7 @@ from ..circuits.one_qubit import STANDARD_GATES
 from ..circuits.operations import Kind, Op, can_repeat, foldable, require_unitary
 from ..circuits.segments import MAX_VARIANTS, fold_segments, folds_of_segments
 from ..exceptions import CircuitError, ICZNEWarning
+from ..reprs import call_repr
 from .seeds import generator_for_run
 
 ORDERS = ("random", "front", "back")
@@ -150,7 +151,24 @@ class FoldGates(TransformationPass):
         self._names = None if gates is None else {gates} if isinstance(gates, str) else set(gates)
         self._target, self._max_gates = target, max_gates
         self._rng = None if seed is None else np.random.default_rng(seed)
+        self._seed = seed
         self._home_process = os.getpid()
+
+    def __repr__(self) -> str:
+        return call_repr(
+            self,
+            noise_factor=self._factor,
+            gates=self._names and sorted(self._names),
+            order=self._order,
+            target=self._target,
+            seed=self._seed,
+            max_gates=self._max_gates,
+            barriers=self._barriers,
+            layers=self._layers,
+            variant=self._variant,
+            segment=self._segment,
+            events=self._events,
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(older_releases.upgrade_pass(state))

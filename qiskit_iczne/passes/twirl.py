@@ -41,6 +41,7 @@ from ..circuits.slots import place_slots
 from ..circuits.template import Template
 from ..circuits.twirling import Part, Slot, TwirledCircuit, all_parts
 from ..exceptions import CircuitError
+from ..reprs import call_repr
 from .seeds import generator_for_run
 
 
@@ -108,7 +109,20 @@ class TwirlGates(TransformationPass):
         if (self._measured or uniform) and not parametric:
             raise ValueError("measure and uniform shape a template, so they need parametric=True.")
         self._rng = None if seed is None else np.random.default_rng(seed)
+        self._seed = seed
         self._home_process = os.getpid()
+
+    def __repr__(self) -> str:
+        return call_repr(
+            self,
+            neighbors=self._neighbors,
+            target=self._target,
+            seed=self._seed,
+            parametric=self._parametric,
+            measure=self._measured,
+            uniform=self._uniform,
+            lean=self._lean,
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(older_releases.upgrade_pass(state))

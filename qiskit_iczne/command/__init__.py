@@ -1,0 +1,1 @@
+"""The ``iczne`` command. docs/command-line.md describes it."""
