@@ -1,6 +1,11 @@
 site_name: qiskit_iczne
 strict: true
 theme: readthedocs
+extra_css:
+  - extra.css
+markdown_extensions:
+  # Turns $...$ and $$...$$ into MathML while the site is built, so no page loads a script for it.
+  - l2m4m:LaTeX2MathMLExtension
 nav:
   - Tutorial:
       - index.md
@@ -20,6 +25,7 @@ nav:
       - ray.md
   - Explanation:
       - method.md
+      - decay-model.md
       - unfolded-errors.md
       - less-noise.md
       - benchmarks.md
