@@ -198,6 +198,11 @@ def _headline_row(label: str, noise: str, results: Results, cases: list[Case]) -
     return [label, noise, ours, f"{errors['runtime']:.4f}", f"{best} {TITLES[peer]}"]
 
 
+def _is_lost(results: Results, case: Case) -> bool:
+    peers = set(results.methods).intersection(PEERS)
+    return min(results.error([case], peer) for peer in peers) < results.error([case], "auto")
+
+
 def write_headline(scores: dict[str, list[Score]]) -> None:
     """Write the README's table, which names the strongest peer in each row."""
     deep, wide, small = (Results(suite, scores[suite]) for suite in ("deep", "wide", "small"))
@@ -210,8 +215,12 @@ def write_headline(scores: dict[str, list[Score]]) -> None:
             ("deep circuits", f"real, from {name}", *on(deep, name))
             for name in layer_devices.LEARNED
         ),
-        *((f"100 qubits, `{case.circuit}`", "synthetic", wide, [case]) for case in wide.cases),
-        ("deep circuits", "synthetic, and factor 3 acts as 3.5", *on(deep, "mis-scaling")),
+        ("four circuits of 100 qubits", "synthetic", wide, wide.cases),
+        *(
+            (f"of those, `{case.circuit}`", "synthetic", wide, [case])
+            for case in wide.cases
+            if _is_lost(wide, case)
+        ),
         ("small circuits", "synthetic or of fake devices", *on(small, *gate_devices.SCALING)),
         ("small circuits", "synthetic, and does not scale", *on(small, *gate_devices.NON_SCALING)),
         ("of those, with crosstalk", "synthetic", *on(small, "crosstalk")),
