@@ -16,6 +16,7 @@ from qiskit_ibm_runtime import Session
 from qiskit_ibm_runtime.executor_estimator import Estimator
 
 from . import older_releases
+from .circuits.gate_set import target_state
 from .circuits.prediction import unreported_events
 from .exceptions import ICZNEWarning
 from .execution.job import ICZNEJob
@@ -155,7 +156,11 @@ class ICZNEEstimator(BaseEstimatorV2):
         self, options: ICZNEOptions, seeds: tuple[int, ...]
     ) -> tuple[Mapping[Place, Record], Remember]:
         mode = self._mode.for_run(options)
-        conditions = options.model_dump(exclude={"runtime_options"}), mode.noise_state()
+        conditions = (
+            options.model_dump(exclude={"runtime_options"}),
+            mode.noise_state(),
+            target_state(mode.target),
+        )
         # A seeded simulation must not depend on the clock, nor differ when it is called again.
         exact = options.seed is not None and mode.simulate is not None
         timeless = exact and "reuse_seconds" not in options.model_fields_set

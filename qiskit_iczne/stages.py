@@ -10,6 +10,7 @@ import logging
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from qiskit.primitives import SamplerPub
@@ -25,10 +26,10 @@ from .planning.building import TemplateCache, Templates, count_angles, template_
 from .planning.costs import JobRules
 from .planning.drawing import VarianceOf, draw_rows
 from .planning.jobs import cut_into_jobs
+from .planning.limits import check_budgets, check_rows
 from .planning.memory import Place, Record, Remember, plan_after_drift
 from .planning.pub import (
     Pub,
-    check_limit,
     check_options,
     check_precision,
     check_pub,
@@ -121,8 +122,9 @@ def check_run(
     method = METHODS[options.method]
     form = method.form(options)
     check_options(options)
+    copies = method.fewest_copies(options)
     pubs = for_each_pub(
-        lambda pub: check_pub(pub, precision, target, form, options), list_pubs(given)
+        lambda pub: check_pub(pub, precision, target, form, options, copies), list_pubs(given)
     )
     pubs = [replace(pub, form=method.form_for(pub, options)) for pub in on_needed_qubits(pubs)]
     notices = [
@@ -145,10 +147,10 @@ def plan_run(checked: CheckedRun, recall: Recall | None = None) -> FirstRound:
     pubs, options, rules = checked.pubs, checked.options, checked.rules
     method = METHODS[options.method]
     entropy = secrets.randbits(128) if options.seed is None else options.seed
+    budgets = method.budgets(pubs, options, rules)
+    check_budgets(pubs, budgets, options, rules)
     proposals = []
-    for index, (pub, budget) in enumerate(
-        zip(pubs, method.budgets(pubs, options, rules), strict=True)
-    ):
+    for index, (pub, budget) in enumerate(zip(pubs, budgets, strict=True)):
         content = pub.digest, pub.bindings.values, pub.observables.terms, budget.shots_per_twirl
         with naming_pub(index):
             proposals.append(
@@ -157,9 +159,9 @@ def plan_run(checked: CheckedRun, recall: Recall | None = None) -> FirstRound:
 
     seeds = tuple(proposal.plan.seed for proposal in proposals)
     records, remember = recall(seeds) if recall else ({}, None)
-    plans, rows = share_calibrations(proposals, records, entropy)
+    check = partial(check_rows, pubs, options, rules)
+    plans, rows = share_calibrations(proposals, records, entropy, check)
     plans = tuned_by_earlier_calls(plans)
-    _check_size(pubs, plans, rows, options)
     return FirstRound(pubs, plans, rows, options, rules, checked.notices, remember)
 
 
@@ -188,21 +190,6 @@ def _dynamic_decoupling_notice(options: ICZNEOptions) -> str:
         "for a mid-circuit measurement or a reset. The option dynamical_decoupling.sequence_type "
         "chooses another."
     )
-
-
-def _check_size(
-    pubs: Sequence[Pub], plans: Sequence[Plan], rows: Sequence[list[Rows]], options: ICZNEOptions
-) -> None:
-    shots, angles = 0, 0.0
-    for index, (pub, plan, own) in enumerate(zip(pubs, plans, rows, strict=True)):
-        shots += sum(entry.number for entry in own) * plan.shots_per_twirl
-        angles += count_angles(own, pub, plan)
-        twirls = (entry.number for entry in own if entry.circuit.kind in plan.circuits)
-        with naming_pub(index):
-            check_limit(shots, "shots", "shots", options)
-            if options.num_twirls == "auto":
-                check_limit(max(twirls, default=0), "twirls", "twirls of a circuit", options)
-            check_limit(angles, "angles", "parameter values", options)
 
 
 def build_and_cut(

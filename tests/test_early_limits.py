@@ -4,13 +4,16 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import Spy, chain
+from helpers import Spy, bell, chain
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
 from qiskit_iczne import ICZNEEstimator, ICZNEOptions
+from qiskit_iczne.circuits import flat
 from qiskit_iczne.circuits.parameters import Bindings
 from qiskit_iczne.methods import METHODS
+from qiskit_iczne.planning import sharing, user_circuit
+from qiskit_iczne.planning.building import TemplateCache
 from qiskit_iczne.planning.pub import check_pub
 
 EVERY_METHOD = pytest.mark.parametrize("method", ["auto", "fidelity", "standard", "none"])
@@ -39,7 +42,7 @@ def turned(gates=1):
 
 def checked(pub):
     options = ICZNEOptions()
-    return check_pub(pub, None, None, METHODS["auto"].form(options), options)
+    return check_pub(pub, None, None, METHODS["auto"].form(options), options, copies=1)
 
 
 @EVERY_METHOD
@@ -104,3 +107,57 @@ def test_a_request_that_is_just_within_the_limits_is_taken(method, factors):
     assert ICZNEEstimator(Spy(), options | {"limits": limits}).prepare(pubs).sampler_pubs
     for name, limit in limits.items():
         refused(pubs, name, **options, limits=limits | {name: limit - 1})
+
+
+@EVERY_METHOD
+@pytest.mark.parametrize(("shots", "limit"), [(10**8, "angles"), (10**7, "twirls")])
+def test_too_many_twirls_are_refused_before_their_rows_are_listed(method, shots, limit, forbid):
+    forbid(sharing, "_list_rows")
+    refused([(bell(), "ZZ")], limit, method=method, shots_per_twirl=1, default_shots=shots)
+
+
+@EVERY_METHOD
+def test_a_sweep_of_few_shots_is_refused_before_its_rows_are_listed(method, forbid):
+    forbid(sharing, "_list_rows")
+    pub = turned(2), "XZ", np.zeros((1000, 1))
+    refused([pub], "angles", method=method, twirl=True, default_shots=4, limits={"angles": 300_000})
+
+
+@pytest.mark.parametrize(
+    ("method", "copies"), [("auto", 12), ("fidelity", 27), ("standard", 9), ("none", 1)]
+)
+def test_a_long_circuit_is_refused_from_its_end_alone(method, copies, forbid, monkeypatch):
+    def read(circuit, wires, plain=user_circuit.read):
+        assert len(circuit.data) < 2 * 2000 / copies
+        return plain(circuit, wires)
+
+    forbid(flat, "read_layers")
+    monkeypatch.setattr(user_circuit, "read", read)
+    refused([(chain(10_000), "YY")], "gates", method=method, limits={"gates": 2000})
+
+
+def test_gates_at_the_front_are_counted_before_layers_are_sorted(forbid):
+    forbid(flat, "read_layers")
+    circuit = chain(200)
+    for _ in range(2000):
+        circuit.sx(0)
+    refused([(circuit, ["YY", "XX"])], "gates", limits={"gates": 2000})
+
+
+@EVERY_METHOD
+@pytest.mark.parametrize(
+    ("limit", "options"),
+    [
+        ("shots", {"default_shots": 10**8}),
+        ("angles", {"num_twirls": 10**5}),
+        ("job_executions", {"shots_per_twirl": 2 * 10**7}),
+        ("job_seconds", {"shots_per_twirl": 10**6, "limits": {"job_seconds": 100}}),
+        ("job_instructions", {"limits": {"job_instructions": 100}}),
+        ("job_bytes", {"limits": {"job_bytes": 100}}),
+    ],
+)
+def test_budgets_are_refused_before_the_method_plans(method, limit, options, forbid):
+    forbid(type(METHODS[method]), "propose")
+    forbid(TemplateCache, "build")
+    pubs = [(chain(200), "YY")] * (1 if limit.startswith("job") else 50)
+    refused(pubs, limit, method=method, twirl=True, **options)

@@ -308,3 +308,16 @@ def test_other_modes_refuse_aers_instructions(mode, name):
     with pytest.raises(ValueError, match=f"PUB 0: .*'{name}', which only Aer runs"):
         estimator.run([(with_addition(name), "ZZ")])
     assert estimator.last_job is None
+
+
+@pytest.mark.parametrize("in_place", [True, False])
+def test_calibrations_are_measured_again_after_a_refresh(in_place):
+    def run(estimator, observable):
+        return estimator.run([(chain(6, 3), observable)]).result()
+
+    backend, options = Refreshed(), {"seed": 1, "default_shots": 500, "light_cones": False}
+    estimator = ICZNEEstimator(backend, options)
+    run(estimator, "ZZZ")
+    backend.current = backend.target if in_place else Refreshed().target
+    report("cx", error=0.005)(backend.target)
+    assert_same(run(estimator, "ZZI"), run(ICZNEEstimator(backend, options), "ZZI"))

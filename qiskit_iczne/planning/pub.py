@@ -387,7 +387,7 @@ def check_pub(
     target: Target | None,
     form: CircuitForm,
     options: ICZNEOptions,
-    copies: float = 1,
+    copies: float,
 ) -> Pub:
     """Read one of the PUBs that ``run`` was given, or raise an error that says what is wrong.
 

@@ -53,7 +53,7 @@ def share_calibrations(
     proposals: Sequence[Proposal],
     records: Mapping[Place, Record],
     entropy: int,
-    check: Callable[[list[Plan], list[RowCounts]], None] | None = None,
+    check: Callable[[list[Plan], list[RowCounts]], None],
 ) -> tuple[list[Plan], list[list[Rows]]]:
     """Return each PUB's final plan, and all the rows that it runs in the first round.
 
@@ -101,8 +101,7 @@ def share_calibrations(
         if recalled:
             both = join_samples(filter(None, (plans[owner].recalled, recalled)))
             plans[owner] = replace(plans[owner], recalled=both)
-    if check is not None:
-        check(plans, list(map(_count_rows, proposals, paid, sharing, owned)))
+    check(plans, list(map(_count_rows, proposals, paid, sharing, owned)))
     return plans, list(map(_list_rows, proposals, paid, sharing, owned))
 
 
