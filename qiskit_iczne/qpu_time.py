@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from .data import EXPECTATION, Plan, Rows, RunData
 from .planning.building import TemplateCache
-from .planning.costs import JobRules, needed_seconds, seconds_of_jobs
+from .planning.costs import JOB_SECONDS, SHOT_OVERHEAD, JobRules, needed_seconds, seconds_of_jobs
 from .planning.memory import rows_to_replace
 from .planning.pub import Pub
 from .planning.shots import is_unasked, requested_shots
@@ -24,6 +24,8 @@ _FULL_ENOUGH = 0.97
 _FIRST_ROUND_SHARE = 1 / 3
 #: A round that is cut short must still add this share to the shots so far, to be worth a job.
 _LEAST_GROWTH = 0.1
+#: Circuits of up to this number of gates are built before a refusal, so that it has their time.
+_QUICK_TO_BUILD = 500
 
 RowsByPub = Mapping[int, Sequence[Rows]]
 
@@ -86,6 +88,8 @@ def plan_in_time(checked: CheckedRun, cache: TemplateCache, recall: Recall | Non
         first = _with_short_first_round(checked, first, _FIRST_ROUND_SHARE * cap, cache)
     elif free:
         first = _most_shots(checked, "default_shots", requested_shots(None, options)[1], cap, cache)
+    else:
+        _check_before_building(first, cap)
     if (cost := _whole_cost(first, cache)).need > cap:
         raise ValueError(_refusal(cost, cap, fewest=adaptive or free))
     if recall is None:
@@ -95,6 +99,18 @@ def plan_in_time(checked: CheckedRun, cache: TemplateCache, recall: Recall | Non
     reusing = _with_shot_caps(reusing, first)
     fits = _whole_cost(reusing, cache).need <= cap
     return reusing if fits else replace(first, remember=reusing.remember)
+
+
+def _check_before_building(first: FirstRound, cap: float) -> None:
+    """Refuse large circuits at once if the pauses between their shots alone pass the cap."""
+    pairs = zip(first.plans, first.rows, strict=True)
+    shots = sum(plan.shots_per_twirl * entry.number for plan, rows in pairs for entry in rows)
+    least = JOB_SECONDS + shots * (first.rules.pause + SHOT_OVERHEAD)
+    if least > cap and sum(pub.steps for pub in first.pubs) > _QUICK_TO_BUILD:
+        raise ValueError(
+            f"This call would take over {least:,.0f} s of QPU time, which is more than "
+            f"max_qpu_seconds={cap:g}. Raise it, or ask for fewer shots."
+        )
 
 
 def _with_short_first_round(

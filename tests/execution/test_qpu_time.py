@@ -11,6 +11,7 @@ from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeManilaV2
 from service import Server, Service
 
 from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEJobError, ICZNEWarning
+from qiskit_iczne.planning.building import TemplateCache
 
 ignoring_flags = pytest.mark.filterwarnings("ignore:Some values should not be trusted")
 
@@ -56,6 +57,14 @@ def test_a_request_that_does_not_fit_is_refused_with_its_time(server, backend, o
             [BELL_PUB], precision=precision
         )
     assert not server.jobs
+
+
+def test_a_large_circuit_that_cannot_fit_is_refused_before_it_is_built(backend, monkeypatch):
+    monkeypatch.setattr(TemplateCache, "build", lambda *_: pytest.fail("It was built."))
+    circuit = QuantumCircuit(5)
+    circuit.cx([0] * 600, [1] * 600)
+    with pytest.raises(ValueError, match=r"over \d+ s of QPU time"):
+        ICZNEEstimator(backend, {"max_qpu_seconds": 9}).run([(circuit, "IIIZZ")], precision=0.005)
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
