@@ -34,6 +34,7 @@ nav:
       - architecture.md
   - Reference:
       - results.md
+      - file-format.md
       - glossary.md
       - api.md
 plugins:

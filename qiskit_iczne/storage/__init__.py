@@ -1,1 +1,1 @@
-"""The file that a run is saved in. docs/saved-runs.md describes it."""
+"""The file that a run is saved in. docs/file-format.md describes it."""
