@@ -25,7 +25,7 @@ from .options import ICZNEOptions
 from .planning.building import TemplateCache, Templates, count_angles, template_keys
 from .planning.costs import JobRules
 from .planning.drawing import VarianceOf, draw_rows
-from .planning.jobs import cut_into_jobs
+from .planning.jobs import angles_in_memory, cut_into_jobs
 from .planning.limits import check_budgets, check_rows
 from .planning.memory import Place, Record, Remember, plan_after_drift
 from .planning.pub import (
@@ -248,11 +248,15 @@ def may_go_on(plans: Sequence[Plan]) -> bool:
 
 
 def plan_next_round(
-    run_data: RunData, pubs: Callable[[], Sequence[Pub]], options: ICZNEOptions
+    run_data: RunData,
+    pubs: Callable[[], Sequence[Pub]],
+    rules: Callable[[], JobRules],
+    options: ICZNEOptions,
 ) -> NextRound:
     """Return the held rows, or else those that replace a stale calibration, or else a method's.
 
-    `pubs` is called only if a method is asked, since a loaded run needs its backend to give them.
+    `pubs` and `rules` are called only if a method is asked, since a loaded run needs its backend
+    to give them.
     """
     if any(map(holds_rows, run_data.plans)):
         rows_of = (each.calibration_rows for each in split_by_pub(run_data))
@@ -281,7 +285,7 @@ def plan_next_round(
         more_angles = count_angles(own, checked[index], plan)
         if (
             shots + more_shots <= options.limits.shots
-            and angles + more_angles <= options.limits.angles
+            and angles_in_memory(angles + more_angles, rules()) <= options.limits.angles
         ):
             shots, angles, plans[index] = shots + more_shots, angles + more_angles, plan
             if own:

@@ -116,7 +116,7 @@ def _finish(run: Run) -> None:
 def add_next_round(run: Run) -> None:
     """Add the round that a tuning, drift or the precision calls for, or mark the run complete."""
     count = len(run.run_data.blocks)
-    following = plan_next_round(run.run_data, run.checked_pubs, run.options)
+    following = plan_next_round(run.run_data, run.checked_pubs, run.rules, run.options)
     if following.rows and following.optional and (charges := run.charges()) is not None:
         following = _within_cap(run, following, charges)
     plans, rows, optional = following

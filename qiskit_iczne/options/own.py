@@ -72,7 +72,8 @@ class Limits(_Options):
         gates: The most two-qubit gates in all of one PUB's folded and inverted circuits.
         twirls: The most twirls of one circuit.
         shots: The most shots of one call to ``run``.
-        angles: The most parameter values that one call sends. Each takes 8 bytes.
+        angles: The most parameter values that are held at once, at 8 bytes each. On IBM's service
+            those are one job's, and elsewhere a whole round's.
         job_executions: The most rows times shots in one sampler job. Work is split into as many
             jobs as it takes to keep this limit and the next four.
         job_instructions: The most control instructions on one qubit in a sampler job.
