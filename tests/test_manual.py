@@ -48,3 +48,13 @@ def test_the_notebook_has_the_code_of_the_tutorial():
     code = ["".join(cell["source"]) + "\n" for cell in cells if cell["cell_type"] == "code"]
     assert code
     assert code == blocks("docs/tutorial.md")
+
+
+def test_each_table_that_a_benchmark_writes_has_its_place():
+    folder = ROOT / "examples/benchmarks"
+    code = "".join(path.read_text(encoding="utf-8") for path in folder.rglob("*.py"))
+    pages = [*(ROOT / page for page in PAGES), folder / "results/README.md"]
+    text = "".join(page.read_text(encoding="utf-8") for page in pages)
+    names = re.findall(r'publish\(\s*"([^"]+)"', code)
+    assert len(names) > 15
+    assert [name for name in names if f"<!-- table: {name} -->" not in text] == []
