@@ -36,7 +36,7 @@ MAX_CYCLES = 8
 _INSTRUCTIONS_SENT = 400_000
 #: The most parameter values of a job, which bounds the memory. Each takes 8 bytes, and Runtime's
 #: Sampler holds several copies while it encodes them.
-JOB_ANGLES = 20_000_000
+JOB_ANGLES = 15_000_000
 #: Large circuits may have more, up to this number of values for each of their parameters. Those
 #: take about as much memory as the circuits, which each further job would have to encode again.
 _ANGLES_A_PARAMETER = 64
