@@ -39,7 +39,7 @@ RUNTIME_PARTS = ("Sampler's checks", "encoder")
 PARTS = ("check and plan", "build", "cut and draw", *RUNTIME_PARTS)
 
 
-def _timed(work: Callable[[], Any]) -> tuple[Any, Figures]:
+def timed(work: Callable[[], Any]) -> tuple[Any, Figures]:
     """Return the result, the CPU seconds, the process's peak memory, and its growth, in MB."""
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     start = time.process_time()
@@ -53,7 +53,7 @@ def _counted(work: Callable[..., Any], seconds: Figures, part: str) -> Callable[
     """Return a function that does the `work`, and adds its CPU seconds to one of the parts."""
 
     def counted(*args: Any, **kwargs: Any) -> Any:
-        result, figures = _timed(lambda: work(*args, **kwargs))
+        result, figures = timed(lambda: work(*args, **kwargs))
         seconds[part] += figures["seconds"]
         return result
 
@@ -71,6 +71,12 @@ def _ours(width: int, **options: Any) -> ICZNEEstimator:
     return ICZNEEstimator(StatevectorSampler(), options, target=line_target(width, "cz"))
 
 
+def encoded_bytes(program: Any, options: Any) -> int:
+    """Encode a job as Runtime does before it uploads it, and return the size."""
+    encoder = QUANTUM_PROGRAM_PARAMS_CONVERTERS["v2.0"].encoder
+    return len(json.dumps(encoder(program, options).model_dump(mode="json")))
+
+
 def submit(who: str, width: int, steps: int, count: int = 1, error: float = 0.002) -> Figures:
     """Go from PUBs of Trotter steps, with an observable a qubit, to the encoded jobs."""
     angles = 0.3 + 0.2 * np.arange(count) / count
@@ -79,25 +85,24 @@ def submit(who: str, width: int, steps: int, count: int = 1, error: float = 0.00
     shots = {"default_shots": 8192}
     estimator = ICZNEEstimator(StatevectorSampler(), shots, target=target)  # It plans as for IBM.
 
-    def encode(program: Any, options: Any) -> int:
-        encoder = QUANTUM_PROGRAM_PARAMS_CONVERTERS["v2.0"].encoder
-        return len(json.dumps(encoder(program, options).model_dump(mode="json")))
-
     def theirs() -> list[int]:
-        return [encode(*prepare_estimator(pubs, EstimatorOptions(resilience_level=2, **shots)))]
+        return [
+            encoded_bytes(*prepare_estimator(pubs, EstimatorOptions(resilience_level=2, **shots)))
+        ]
 
     def ours() -> list[int]:
         experiment = estimator.prepare(pubs)
         jobs = ([experiment.sampler_pubs[i] for i in batch] for batch in experiment.batches)
         checked = _counted(prepare_sampler, parts, "Sampler's checks")
-        return [_counted(encode, parts, "encoder")(*checked(job, SamplerOptions())) for job in jobs]
+        encode = _counted(encoded_bytes, parts, "encoder")
+        return [encode(*checked(job, SamplerOptions())) for job in jobs]
 
     parts = dict.fromkeys(PARTS, 0.0)
     with (
         patch("qiskit_iczne.estimator.plan_run", _counted(plan_run, parts, "check and plan")),
         patch.object(TemplateCache, "build", _counted(TemplateCache.build, parts, "build")),
     ):
-        sizes, figures = _timed(theirs if who == "runtime" else ours)
+        sizes, figures = timed(theirs if who == "runtime" else ours)
     parts["cut and draw"] = figures["seconds"] - sum(parts.values())
     figures |= {"megabytes": sum(sizes) / 1e6, "jobs": len(sizes)}
     return figures if who == "runtime" else figures | parts
@@ -115,19 +120,19 @@ def _flipped_qubits(pub: SamplerPub) -> np.ndarray:
     return np.cos(values[:, [names.index(angles[qubit][1]) for qubit in measured]]) > 0
 
 
-def _random_results(experiment: Any) -> list[SamplerPubResult]:
+def made_up_result(pub: SamplerPub, rng: np.random.Generator) -> SamplerPubResult:
     """Return the samples of a state near all zeros, which calibration reads correctly."""
+    width, gates = pub.circuit.num_clbits, pub.circuit.count_ops().get("cz", 0)
+    bits = rng.random((pub.size, pub.shots, width)) < 0.01 + 1e-3 * gates / width
+    if not gates:
+        bits ^= _flipped_qubits(pub)[:, None]
+    array = BitArray.from_bool_array(bits, order="little")
+    return SamplerPubResult(DataBin(meas=array, shape=pub.shape))
+
+
+def _random_results(experiment: Any) -> list[SamplerPubResult]:
     rng = np.random.default_rng(0)
-    results = []
-    for pub in experiment.sampler_pubs:
-        width = pub.circuit.num_clbits
-        counts = pub.circuit.count_ops()
-        bits = rng.random((pub.size, pub.shots, width)) < 0.01 + 1e-3 * counts.get("cz", 0) / width
-        if "cz" not in counts:
-            bits ^= _flipped_qubits(pub)[:, None]
-        array = BitArray.from_bool_array(bits, order="little")
-        results.append(SamplerPubResult(DataBin(meas=array, shape=pub.shape)))
-    return results
+    return [made_up_result(pub, rng) for pub in experiment.sampler_pubs]
 
 
 def scaling(steps: int = 2, twirls: int = 16, sets: int = 2, observables: int = 100) -> Figures:
@@ -146,7 +151,7 @@ def scaling(steps: int = 2, twirls: int = 16, sets: int = 2, observables: int = 
             experiment.analyze(results)
 
     sampling: list[float] = []
-    figures = _timed(work)[1]
+    figures = timed(work)[1]
     return figures | {"seconds": figures["seconds"] - sampling[0]}
 
 
@@ -168,10 +173,10 @@ def analyze(who: str, width: int, terms: int, shots: int, separate: bool) -> Fig
         options = {"resilience_level": 2, "default_shots": shots // 6}
         job = Estimator(DeviceBackend(_RandomDevice(width)), options).run(pubs)
         job.wait_for_final_state()
-        return _timed(job.result)[1]  # In local mode, this is where it post-processes.
+        return timed(job.result)[1]  # In local mode, this is where it post-processes.
     experiment = _ours(width, total_shots=shots).prepare(pubs)
     results = _random_results(experiment)
-    return _timed(lambda: experiment.analyze(results))[1]
+    return timed(lambda: experiment.analyze(results))[1]
 
 
 def template_routes(width: int, steps: int) -> Figures:
@@ -185,9 +190,7 @@ def template_routes(width: int, steps: int) -> Figures:
         Template(twirl.rewrite(fold.rewrite(flat)), known={})
 
     routes = {"dags": lambda: PassManager([fold, twirl]).run(circuit), "flat": without_dags}
-    return {
-        name: min(_timed(work)[1]["seconds"] for _ in range(3)) for name, work in routes.items()
-    }
+    return {name: min(timed(work)[1]["seconds"] for _ in range(3)) for name, work in routes.items()}
 
 
 def one_pass(name: str, width: int, steps: int) -> Figures:
@@ -203,7 +206,7 @@ def one_pass(name: str, width: int, steps: int) -> Figures:
         "pauli_twirl_2q_gates": lambda c: pauli_twirl_2q_gates(c, target=target),
         "AppendInverse": PassManager(AppendInverse(target=target)).run,
     }[name]
-    runs = [_timed(lambda: work(circuit)) for _ in range(3)]
+    runs = [timed(lambda: work(circuit)) for _ in range(3)]
     counts = runs[0][0].count_ops()
     pulses = (counts.get("sx", 0) + counts.get("x", 0)) / counts["cz"]
     return {"seconds": min(figures["seconds"] for _, figures in runs), "pulses": pulses}
