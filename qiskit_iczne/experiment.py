@@ -1,6 +1,7 @@
 """The circuits of a run, for users who sample them in their own way."""
 
 import logging
+import math
 from collections.abc import Iterable, Sequence, Sized
 from dataclasses import replace
 from functools import cached_property
@@ -13,15 +14,14 @@ from . import older_releases
 from .analysis.fit import warn_if_unreliable
 from .circuits.euler_bases import has_stand_ins
 from .data import RunData
-from .planning.building import TemplateCache, template_keys
-from .planning.costs import JOB_SECONDS
+from .planning.building import TemplateCache
+from .planning.costs import seconds_of_jobs
 from .planning.drawing import join_pubs
-from .planning.jobs import cut_into_jobs
 from .planning.kinds import KINDS, is_calibration
 from .planning.lazy_pubs import LazyPubs, UndrawnJob
 from .planning.tuning import as_tuned
 from .results import RESULTS_REMEDY, analyze, read_results
-from .stages import FirstRound
+from .stages import FirstRound, build_and_cut
 
 logger = logging.getLogger(__name__)
 #: The most parameter values that an experiment keeps in memory. Each takes 8 bytes.
@@ -46,10 +46,9 @@ class Experiment:
     """
 
     def __init__(self, first: FirstRound, cache: TemplateCache) -> None:
-        rows = {index: own for index, own in enumerate(first.rows) if own}
-        pubs, plans = list(map(as_tuned, first.pubs, first.plans)), first.plans
-        templates = cache.build(template_keys(rows, pubs, plans), pubs, plans)
-        blocks = cut_into_jobs(rows, templates, pubs, plans, first.rules)
+        rows, plans = dict(enumerate(first.rows)), first.plans
+        blocks, templates = build_and_cut(rows, first.pubs, plans, first.rules, cache)
+        pubs = list(map(as_tuned, first.pubs, plans))
         self._run_data = run_data = RunData(plans, blocks)
         self._undrawn = [
             UndrawnJob([blocks[i] for i in batch], templates, pubs, plans)
@@ -66,11 +65,9 @@ class Experiment:
             [n for n in KINDS if is_calibration(n, in_budget=False)]
         )
         self.total_shots: int = run_data.shots()
-        self.estimated_seconds: float = JOB_SECONDS * len(run_data.batches())
-        for block in run_data.blocks:
-            shots = first.plans[block.template.pub].shots_per_twirl
-            row = first.rules.row_load(templates[block.template], shots)
-            self.estimated_seconds += len(block.sets) * row.seconds
+        self.estimated_seconds: float = math.fsum(
+            seconds_of_jobs(blocks, templates, plans, first.rules)
+        )
         logger.info("Prepared %d shots.", self.total_shots)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -39,7 +39,7 @@ _INSTRUCTIONS_SENT = 400_000
 JOB_ANGLES = 15_000_000
 #: Large circuits may have more, up to this number of values for each of their parameters. Those
 #: take about as much memory as the circuits, which each further job would have to encode again.
-_ANGLES_A_PARAMETER = 64
+_ANGLES_A_PARAMETER = 32
 
 
 def cut_into_jobs(
