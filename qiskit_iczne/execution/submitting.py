@@ -7,6 +7,7 @@ from functools import partial
 from qiskit.primitives import SamplerPub
 from qiskit_ibm_runtime import IBMRuntimeError
 
+from ..arrays import derive_seed
 from ..exceptions import ICZNEJobError
 from ..planning.drawing import seed_of
 from ..stages import may_go_on
@@ -109,12 +110,21 @@ def _start_elsewhere(run: Run, sampler_job: SamplerJob, pubs: Sequence[SamplerPu
     with run.lock:
         if sampler_job.job_id is not None or run.cancelled:
             return
-        plans = run.run_data.plans
-        seeds = [seed_of(block, plans[block.template.pub]) for block in run.blocks_of(sampler_job)]
+        seeds = _seeds(run, sampler_job)
         job = run.context.copy().run(run.find_mode().submit_elsewhere, pubs, seeds)
         (submission := Submission()).take_on(job)
         sampler_job.latest, sampler_job.error = submission, None
         run.record(sampler_job)
+
+
+def _seeds(run: Run, sampler_job: SamplerJob) -> list[int]:
+    """Return a simulator's seed for each block. A round's later jobs do not repeat its first's."""
+    blocks, plans = run.blocks_of(sampler_job), run.run_data.plans
+    seeds = [seed_of(block, plans[block.template.pub]) for block in blocks]
+    first = sampler_job.blocks[0]
+    if first and run.run_data.blocks[first - 1].round == blocks[0].round:
+        return [derive_seed(seed, first) for seed in seeds]
+    return seeds
 
 
 def _send(run: Run, sampler_job: SamplerJob, pubs: Sequence[SamplerPub], limit: int | None) -> None:

@@ -97,7 +97,9 @@ class JobRules:
     def circuit_bytes(self, template: Template) -> float:
         """Return a bound on the bytes of a circuit, which is sent with each block of its rows."""
         size, circuit = template.built, template.built.circuit
-        added = circuit.num_qubits * size.windows * _WINDOW[self.decoupling] * bool(self.decoupling)
+        # Each qubit in use is measured into a bit, and any other has one long idle window.
+        windows = circuit.num_clbits * size.windows + circuit.num_qubits
+        added = windows * _WINDOW[self.decoupling] * bool(self.decoupling)
         return (
             _CIRCUIT_BYTES
             + _branch_bytes(circuit)

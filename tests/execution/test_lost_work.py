@@ -7,6 +7,7 @@ import pytest
 from helpers import ADAPTIVE, BELL_PUB, SMALL, SPLIT, assert_close, assert_same, finish, isa_bell
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2, StatevectorSampler
+from qiskit.providers.basic_provider import BasicSimulator
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_ibm_runtime import Batch
@@ -16,6 +17,7 @@ from service import Server, Service, wait_until
 
 from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEJobError, ICZNEWarning
 from qiskit_iczne.execution import followed_file
+from qiskit_iczne.execution.backends import BackendJob
 
 PRIVATE = {"environment": {"private": True}}
 IMPATIENT = SMALL | {"limits": {"retry_seconds": 0}}
@@ -251,3 +253,15 @@ def test_resuming_is_not_advised_for_a_job_that_the_service_refuses(server, back
     with pytest.raises(ICZNEJobError, match="would fail in the same way") as caught:
         ICZNEEstimator(backend, SPLIT).run([BELL_PUB]).result()
     assert "resume" not in str(caught.value)
+
+
+def test_the_jobs_of_a_seeded_backend_do_not_share_their_seed(monkeypatch):
+    seeds, start = [], BackendJob.__init__
+
+    def note_the_seed(job, sampler, pubs, seed):
+        seeds.append(seed)
+        start(job, sampler, pubs, seed)
+
+    monkeypatch.setattr(BackendJob, "__init__", note_the_seed)
+    ICZNEEstimator(BasicSimulator(), SPLIT).run([BELL_PUB]).result()
+    assert len(set(seeds)) == len(seeds) > 1
