@@ -36,9 +36,7 @@ CASES = {
         0,
     ),
     "sweep of 20 points, 3 qubits of FakeManilaV2": (partial(laptop_cases.sweep, 20), 1, 1),
-    "sweep of 200 points": (partial(laptop_cases.sweep, 200), 1, 0),
     "30 terms, 8 qubits of FakeKolkataV2": (partial(laptop_cases.many_terms, 30), 1, 0),
-    "300 terms": (partial(laptop_cases.many_terms, 300), 1, 0),
 }
 
 
