@@ -67,6 +67,13 @@ def test_several_observables_are_run_saved_drawn_and_shown(iczne, tmp_path):
     assert iczne("resume run.iczne")[1] == text
 
 
+def test_a_flag_is_printed_with_advice_in_the_commands_terms(iczne):
+    status, out, _ = iczne("run ghz.qasm --observable XXX --shots 40")
+    assert status == 0
+    assert "(not reliable: too_few_shots)" in out
+    assert "a larger --shots" in out
+
+
 def test_a_file_with_a_byte_order_mark_and_windows_lines_gives_the_same(iczne, tmp_path):
     plain = iczne(RUN)
     (tmp_path / "ghz.qasm").write_bytes(codecs.BOM_UTF8 + GHZ.replace("\n", "\r\n").encode())

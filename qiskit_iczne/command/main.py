@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,16 +12,10 @@ from qiskit.exceptions import QiskitError
 
 from .._version import __version__
 from . import actions
+from .report import in_command_terms
 
 #: The exit statuses for an error, for wrong arguments and for Ctrl-C.
 _ERROR, _USAGE, _INTERRUPTED = 1, 2, 130
-#: The library's advice, and the same in the command's terms.
-_ADVICE = {
-    r"job\.resume\(max_qpu_seconds=(\d+)\)": r"iczne resume --max-qpu-seconds \1",
-    r"job\.resume\(\)": "iczne resume",
-    r"\bmax_qpu_seconds=": "--max-qpu-seconds ",
-    r"\btotal_shots=": "--shots ",
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -96,9 +89,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _say(kind: str, text: str) -> None:
     """Print a message as one line."""
-    for advice, own in _ADVICE.items():
-        text = re.sub(advice, own, text)
-    print(f"iczne: {kind}: {' '.join(text.split())}", file=sys.stderr)
+    print(f"iczne: {kind}: {' '.join(in_command_terms(text).split())}", file=sys.stderr)
 
 
 def _message(error: BaseException) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,21 @@ from .problem import LABELS, is_real
 Report = dict[str, Any]
 #: The most values that are printed as text.
 _MOST_VALUES = 40
+#: The library's advice, and the same in the command's terms.
+_ADVICE = {
+    r"job\.resume\(max_qpu_seconds=(\d+)\)": r"iczne resume --max-qpu-seconds \1",
+    r"job\.resume\(\)": "iczne resume",
+    r"\bmax_qpu_seconds=": "--max-qpu-seconds ",
+    r"\btotal_shots=": "--shots ",
+    "a smaller precision, or a larger total_shots": "a larger --shots",
+}
+
+
+def in_command_terms(text: str) -> str:
+    """Return a message of the library with the command's options in place of the library's."""
+    for advice, own in _ADVICE.items():
+        text = re.sub(advice, own, text)
+    return text
 
 
 def describe(
@@ -102,7 +118,7 @@ def as_text(report: Report) -> str:
     if (more := len(report["values"]) - _MOST_VALUES) > 0:
         lines += [("", ""), ("...", f"and {more:,} more values, which --json prints")]
     for code, message in report["flags"].items():
-        lines += [("", ""), ("flag", f"{code}: {message}")]
+        lines += [("", ""), ("flag", f"{code}: {in_command_terms(message)}")]
     return "\n".join(f"{name:<13}{text}".rstrip() for name, text in lines)
 
 
