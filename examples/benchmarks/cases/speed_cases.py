@@ -31,7 +31,6 @@ from qiskit_iczne import AppendInverse, FoldGates, ICZNEEstimator, TwirlGates
 from qiskit_iczne.circuits.template import Template
 from qiskit_iczne.planning.building import TemplateCache
 from qiskit_iczne.planning.user_circuit import read_circuit
-from qiskit_iczne.stages import plan_run
 
 Figures = dict[str, float]
 #: Where the time of our `submit` goes: first our stages, and then Runtime's code.
@@ -99,7 +98,9 @@ def submit(who: str, width: int, steps: int, count: int = 1, error: float = 0.00
 
     parts = dict.fromkeys(PARTS, 0.0)
     with (
-        patch("qiskit_iczne.estimator.plan_run", _counted(plan_run, parts, "check and plan")),
+        patch.object(
+            ICZNEEstimator, "_plan", _counted(ICZNEEstimator._plan, parts, "check and plan")
+        ),
         patch.object(TemplateCache, "build", _counted(TemplateCache.build, parts, "build")),
     ):
         sizes, figures = timed(theirs if who == "runtime" else ours)
