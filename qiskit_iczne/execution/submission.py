@@ -1,5 +1,6 @@
 """One attempt to run a sampler job, and the requests to IBM's service that concern it."""
 
+import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -116,8 +117,11 @@ class JobFinder:
 
     def __call__(self, tag: str, *, twice: bool = False) -> list[RuntimeJobV2]:
         """Return the jobs with a tag, oldest first. With `twice`, allow for a late listing."""
+        # A dry run's jobs are listed only on request, in the releases of Runtime that have it.
+        hides_mocks = "include_mocks" in inspect.signature(self.service.jobs).parameters
+        mocks = {"include_mocks": True} if hides_mocks else {}
         jobs = self.service.jobs(
-            limit=None, job_tags=[tag], instance=self.instance, descending=False, include_mocks=True
+            limit=None, job_tags=[tag], instance=self.instance, descending=False, **mocks
         )
         if twice and not jobs:
             network.pause(_LISTING_SECONDS)
