@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 from cases import dynamic_circuits as circuits
-from exact import exact_values
 from qiskit import QuantumCircuit, generate_preset_pass_manager
 from qiskit.quantum_info import SparsePauliOp
 
@@ -17,6 +16,7 @@ from feedforward.kingston import kingston_noise
 from feedforward.noise import Noise, small_noise
 from feedforward.sampler import DynamicSampler, Simulator
 from feedforward.trajectories import sample_trajectories
+from qiskit_iczne.command.exact import exact_values
 
 #: Each small circuit, the qubits that its observables act on, and their Paulis in that order.
 SMALL: dict[str, tuple[Callable[[], QuantumCircuit], list[int], str]] = {
