@@ -1,6 +1,5 @@
 """The cases, methods and tables of the dynamic benchmark, against closed forms and Stim."""
 
-import shutil
 import sys
 from collections import Counter
 from dataclasses import replace
@@ -166,8 +165,9 @@ def test_only_a_full_run_writes_its_tables(monkeypatch, tmp_path, capsys):
         ours |= {"reliable": np.ones((1, 1), bool), "flags": [Counter()]}
         return report.Outcome(*work, ["Z"], np.full(1, 0.123), ours, ours, ours)
 
-    page = shutil.copyfile(commands.RESULTS / "README.md", tmp_path / "README.md")
-    before = page.read_text(encoding="utf-8")
+    sources = commands.RESULTS / "README.md", commands.ROOT / "docs/dynamic.md"
+    before = "".join(source.read_text(encoding="utf-8") for source in sources)
+    (page := tmp_path / "README.md").write_text(before, encoding="utf-8")
     monkeypatch.setattr(commands, "ROOT", tmp_path)
     monkeypatch.setattr(commands, "RESULTS", tmp_path / "none")
     monkeypatch.setattr(dynamic, "_run", outcome)
