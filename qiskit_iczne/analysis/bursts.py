@@ -7,6 +7,7 @@ cycle, and from shot to shot within a job, because IBM's service runs a job shot
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, stdtrit
@@ -21,11 +22,13 @@ from ..readout_errors import came_from_counts
 STARTS = 5.0
 #: A burst takes in the stretches next to it that are this number of standard errors above.
 SPREADS = 2.0
+#: A cycle below this number of standard errors is quiet, and shows how far twirls usually scatter.
+_QUIET = 0.5
 #: With very many shots a slow drift is significant too, so a burst must also have this many times
 #: the usual flips.
 MIN_RISE = 1.25
-#: The variance between twirls, in units of shot noise, that is allowed for where no cycle has two
-#: twirls of a circuit to measure it by.
+#: The variance between twirls, in units of shot noise, that is assumed until twirls show their own.
+#: It has the weight of one pair of twirls.
 _UNKNOWN_SCATTER = 9.0
 #: The most stretches into which the shots of a job are divided.
 STRETCHES = 16
@@ -87,39 +90,91 @@ def raised_stretches(scores: np.ndarray) -> list[np.ndarray]:
     return [stretch for stretch in stretches if scores[stretch].max(initial=0) > STARTS]
 
 
-def _twirl_scatter(
-    flips: np.ndarray,
-    variances: np.ndarray,
-    witnesses: np.ndarray,
-    circuits: np.ndarray,
-    cycles: np.ndarray,
-) -> np.ndarray:
-    """Return by how much each row's variance may exceed its shot noise.
+class _ProbeRows(NamedTuple):
+    """The rows of one PUB that should return all zeros. Each field has the shape (rows,).
 
-    Twirls of a coherent error scatter widely. They are compared within a cycle, where a burst
-    adds little. With few of them the scatter is poorly known, and Student's t sets the margin.
+    Attributes:
+        flips: The mean number of flipped bits.
+        variances: The variance that shot noise gives `flips`.
+        witnesses: Equal for rows that are judged together. Each noise factor is one witness, and
+            the circuits that are not folded are another.
+        circuits: With `witnesses`, equal for rows that differ only in their twirl.
+        cycles: The cycle in which the row ran.
     """
-    cells = [
-        (key[0], key[2], len(cell) - 1, flips[cell].var(ddof=1) / variances[cell].mean())
-        for key, cell in group_by(witnesses, circuits, cycles)
-        if len(cell) > 1
+
+    flips: np.ndarray
+    variances: np.ndarray
+    witnesses: np.ndarray
+    circuits: np.ndarray
+    cycles: np.ndarray
+
+    @classmethod
+    def of(cls, probes: Samples) -> "_ProbeRows":
+        counts = np.bitwise_count(probes.bits).sum(axis=-1)
+        shots = counts.shape[1]
+        shared = np.isin(probes.kinds, list(filter(is_calibration, KINDS)))
+        keys = np.column_stack([probes.sets * ~shared, probes.kinds, probes.bases])
+        folded = np.isin(probes.kinds, probes.kinds[probes.factors > 0])
+        return cls(
+            flips=counts.mean(axis=1),
+            variances=(counts.var(axis=1) + 1 / shots) / max(shots - 1, 1),
+            witnesses=np.where(folded, probes.factors + 1, 0),
+            circuits=np.unique(keys, axis=0, return_inverse=True)[1].ravel(),
+            cycles=probes.cycles,
+        )
+
+
+def _twirl_scatter(rows: _ProbeRows, periods: np.ndarray) -> np.ndarray:
+    """Return the factor by which each row's variance may exceed its shot noise.
+
+    Twirls of a coherent error scatter widely. That is measured between twirls of one circuit in the
+    same of the `periods`, where a burst adds little. With few of them the scatter is poorly known,
+    and Student's t sets the margin.
+    """
+    groups = [
+        (witness, period, len(own) - 1, rows.flips[own].var(ddof=1) / rows.variances[own].mean())
+        for (witness, _, period), own in group_by(rows.witnesses, rows.circuits, periods)
+        if len(own) > 1
     ]
-    if not cells:
-        return np.full(len(flips), _UNKNOWN_SCATTER)
-    owners, when, counts, scatter = map(np.array, zip(*cells, strict=True))
+    if not groups:
+        return np.full(len(periods), _UNKNOWN_SCATTER)
+    owners, when, counts, scatter = map(np.array, zip(*groups, strict=True))
     # The cycle in which a burst starts or ends must not hide it. So a huge scatter is capped, and
-    # left out if only one cycle has it and the witness's other cycles show what is usual.
+    # left out if only one period has it and the witness's other periods show what is usual.
     most = 20 * max(np.median(scatter), 1)
     huge = scatter > most
     if len(set(when[huge])) == 1:
         counts = counts * ~(huge & np.isin(owners, owners[~huge]))
-    scatter = np.minimum(scatter, most)
     squares, freedom = (
-        np.bincount(owners, weights, witnesses.max() + 1) for weights in (counts * scatter, counts)
+        np.bincount(owners, weights, rows.witnesses.max() + 1)
+        for weights in (counts * np.minimum(scatter, most), counts)
     )
-    ratios = np.maximum(squares / np.maximum(freedom, 1), squares.sum() / freedom.sum())
+    # Coherent errors scatter more at a high noise factor, so one witness cannot vouch for another.
+    by_witness = (squares + _UNKNOWN_SCATTER) / (freedom + 1)
+    ratios = np.maximum(by_witness, max(squares.sum() / freedom.sum(), 1))
     margin = -stdtrit(freedom.sum(), ndtr(-STARTS)) / STARTS
-    return np.maximum(ratios, 1)[witnesses] * margin**2
+    return ratios[rows.witnesses] * margin**2
+
+
+def _score_cycles(
+    rows: _ProbeRows, scatter: np.ndarray, numbers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the excess in standard errors, and the rise in flips, of the cycles in `numbers`.
+
+    A cycle is judged by each witness alone and by all together, and the highest excess counts.
+    """
+    variances = rows.variances * scatter
+    scores, rises = np.zeros((2, rows.witnesses.max() + 1, len(numbers)))
+    for (witness,), own in group_by(rows.witnesses):
+        cycles, *found = excess_flips(
+            rows.flips[own], variances[own], rows.circuits[own], rows.cycles[own]
+        )
+        where = witness, np.searchsorted(numbers, cycles)
+        scores[where], rises[where] = found
+    together = scores.sum(axis=0) / np.sqrt(np.maximum(np.count_nonzero(rises, axis=0), 1))
+    rise = (rises * (scores > 1)).max(axis=0)
+    alone = (scores * (rises > MIN_RISE)).max(axis=0)
+    return np.maximum(alone, together * (rise > MIN_RISE)), rise
 
 
 def find_cycle_bursts(samples: Samples) -> list[metadata.Burst]:
@@ -127,28 +182,13 @@ def find_cycle_bursts(samples: Samples) -> list[metadata.Burst]:
     probes = _probes(samples)
     if len(probes.bits) == 0:
         return []
-    counts = np.bitwise_count(probes.bits).sum(axis=-1)
-    flips = counts.mean(axis=1)
-    shots = counts.shape[1]
-    variances = (counts.var(axis=1) + 1 / shots) / max(shots - 1, 1)
-    shared = np.isin(probes.kinds, list(filter(is_calibration, KINDS)))
-    keys = np.column_stack([probes.sets * ~shared, probes.kinds, probes.bases])
-    circuits = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    # Each noise factor is a witness of its own, and so are the circuits that are not folded.
-    folded = np.isin(probes.kinds, probes.kinds[probes.factors > 0])
-    witnesses = np.where(folded, probes.factors + 1, 0)
-    variances *= _twirl_scatter(flips, variances, witnesses, circuits, probes.cycles)
-    numbers = np.unique(samples.cycles)
-    scores, rises = np.zeros((2, witnesses.max() + 1, len(numbers)))
-    for (witness,), rows in group_by(witnesses):
-        cycles, *found = excess_flips(
-            flips[rows], variances[rows], circuits[rows], probes.cycles[rows]
-        )
-        where = witness, np.searchsorted(numbers, cycles)
-        scores[where], rises[where] = found
-    together = scores.sum(axis=0) / np.sqrt(np.maximum(np.count_nonzero(rises, axis=0), 1))
-    rise = (rises * (scores > 1)).max(axis=0)
-    score = np.maximum((scores * (rises > MIN_RISE)).max(axis=0), together * (rise > MIN_RISE))
+    rows, numbers = _ProbeRows.of(probes), np.unique(samples.cycles)
+    # Few circuits have two twirls in one cycle, so the first look has to be cautious. The second
+    # takes all cycles that the first found quiet as one period, and so knows the scatter better.
+    scatter = _twirl_scatter(rows, rows.cycles)
+    quiet = numbers[_score_cycles(rows, scatter, numbers)[0] < _QUIET]
+    periods = np.where(np.isin(rows.cycles, quiet), -1, rows.cycles)
+    score, rise = _score_cycles(rows, np.minimum(scatter, _twirl_scatter(rows, periods)), numbers)
     return [
         {
             "cycles": numbers[stretch].tolist(),

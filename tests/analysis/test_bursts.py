@@ -24,10 +24,26 @@ def test_a_burst_is_reported_and_can_be_left_out(method, start, end):
     assert_close(dropped.data, exact)
 
 
+@pytest.mark.parametrize("kind", ["depolarizing", "coherent"])
+def test_a_burst_is_found_where_few_circuits_have_two_twirls_in_a_cycle(kind):
+    for seed in range(6):
+        estimator, pub, _ = on_device(
+            "grover", kind, seed=seed, burst=(0.3, 0.5, 5), drop_bursts=True, total_shots=60_000
+        )
+        (burst,) = estimator.run([pub]).result()[0].metadata["bursts"]
+        assert (burst["start"], burst["end"]) == pytest.approx((0.3, 0.5), abs=0.14)
+
+
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:(?s).*outside the observable's range")
 @pytest.mark.parametrize(
     ("family", "kind", "shots"),
-    [("grover", "depolarizing", None), ("grover", "coherent", None), ("ghz", "biased", 60_000)],
+    [
+        ("grover", "depolarizing", None),
+        ("grover", "coherent", None),
+        ("ghz", "biased", 60_000),
+        ("ghz", "coherent", 120_000),  # Its skeleton scatters far more than its echo does.
+    ],
 )
 def test_a_steady_device_loses_nothing(family, kind, shots):
     for seed in range(15):
