@@ -12,6 +12,7 @@ from ..data import Plan
 from ..exceptions import OverBudget
 from ..planning.costs import needed_seconds
 from ..planning.tuning import holds_rows
+from ..stages import may_go_on
 from .sampler_job import SamplerJob
 from .submission import Submission
 
@@ -75,9 +76,9 @@ class Charges:
         return [int(min(need * slack, self.longest)) for need in needs]
 
 
-def spare_share(plans: Sequence[Plan], *, last_round: bool) -> float:
+def spare_share(plans: Sequence[Plan]) -> float:
     """Return the share of the time left that a round's jobs may have, to guard against overruns."""
-    if last_round:
+    if not may_go_on(plans):
         return 1.0
     return 0.0 if any(map(holds_rows, plans)) else _SHARE_OF_EARLY_ROUND
 

@@ -10,7 +10,6 @@ from qiskit_ibm_runtime import IBMRuntimeError
 from ..arrays import derive_seed
 from ..exceptions import ICZNEJobError
 from ..planning.drawing import seed_of
-from ..stages import may_go_on
 from . import network
 from .charges import spare_share
 from .run import Run
@@ -42,8 +41,7 @@ def _time_limits(run: Run, unsent: Sequence[SamplerJob]) -> Sequence[int | None]
     """Return the ``max_execution_time`` that the cap gives each job, or None without a cap."""
     if not unsent or (charges := run.charges()) is None:
         return [None] * len(unsent)
-    plans = run.run_data.plans
-    return charges.time_limits(unsent, spare_share(plans, last_round=not may_go_on(plans)))
+    return charges.time_limits(unsent, spare_share(run.run_data.plans))
 
 
 def look_up(run: Run, patience: float) -> None:
