@@ -223,16 +223,9 @@ def _own_states(cliffords: bytes, pairs: list[Any]) -> np.ndarray:
 class CliffordDevice(PhysicalDevice):
     """Runs native Clifford circuits of any width."""
 
-    def _outcomes(
-        self,
-        program: Timeline,
-        values: np.ndarray,
-        shots: int,
-        rng: np.random.Generator,
-        scale: np.ndarray | None,
+    def _shots(
+        self, program: Timeline, values: np.ndarray, shots: int, rng: np.random.Generator
     ) -> np.ndarray:
-        if scale is not None:
-            raise ValueError("The noise of a physical device cannot be scaled.")
         steps, width = program.steps, len(program.active)
         pairs = steps[steps["gate"] >= 0][["a", "b"]].tolist()
         places = np.searchsorted(program.active, program.measured).tolist()

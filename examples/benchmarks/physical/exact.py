@@ -7,6 +7,7 @@ merged into one 4 by 4 map, which is applied to the state only when a two-qubit 
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -142,6 +143,24 @@ class PhysicalDevice(Device):
         """Return the Pauli-Lindblad rates of the two-qubit gates, shape (gates, 16)."""
         return np.array([gate.rates for gate in self.noise.gates.values()])
 
+    def _outcomes(
+        self,
+        program: Timeline,
+        values: np.ndarray,
+        shots: int,
+        rng: np.random.Generator,
+        scale: np.ndarray | None,
+    ) -> np.ndarray:
+        if scale is not None:
+            raise ValueError("The noise of a physical device cannot be scaled.")
+        return self._shots(program, values, shots, rng)
+
+    @abstractmethod
+    def _shots(
+        self, program: Timeline, values: np.ndarray, shots: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return what `sample` does, without readout error."""
+
 
 class ExactDevice(PhysicalDevice):
     """Runs any native circuit that uses at most `MOST_QUBITS` qubits."""
@@ -173,16 +192,9 @@ class ExactDevice(PhysicalDevice):
             found.append(state[wanted].T)
         return np.concatenate(found)[: len(values)] @ hadamard(len(wanted)) / len(wanted)
 
-    def _outcomes(
-        self,
-        program: Timeline,
-        values: np.ndarray,
-        shots: int,
-        rng: np.random.Generator,
-        scale: np.ndarray | None,
+    def _shots(
+        self, program: Timeline, values: np.ndarray, shots: int, rng: np.random.Generator
     ) -> np.ndarray:
-        if scale is not None:
-            raise ValueError("The noise of a physical device cannot be scaled.")
         weights = np.maximum(self.probabilities(program, values), 0)
         outcomes = np.array([rng.choice(len(row), shots, p=row / row.sum()) for row in weights])
         return (outcomes[..., None] >> np.arange(len(program.measured)) & 1).astype(bool)
