@@ -15,8 +15,9 @@ from pathlib import Path
 from qiskit.exceptions import QiskitError
 
 from qiskit_iczne import ICZNEEstimator
-from qiskit_iczne.command.problem import Problem, choose_backend, is_real, unmitigated
+from qiskit_iczne.command.problem import Problem, choose_backend, unmitigated
 from qiskit_iczne.command.qasm import load
+from qiskit_iczne.execution.backends import is_real
 
 __all__ = ["choose_backend", "load", "main", "mitigate", "unmitigated"]
 

@@ -12,7 +12,7 @@ from qiskit.primitives import PrimitiveResult
 from qiskit.providers import BackendV2
 
 from .estimator import ICZNEEstimator
-from .execution.backends import fake_backend
+from .execution.backends import fake_backend, is_fake
 from .execution.job import ICZNEJob
 from .execution.status import FINAL, Status
 from .options import coerce_options
@@ -62,7 +62,7 @@ def assemble_working_dir(path: str | os.PathLike[str]) -> Path:
 def _backend(name: str, use_fractional_gates: bool) -> BackendV2:
     if not isinstance(name, str):
         raise TypeError(f"backend_name must be a name such as 'fake_manila', not {name!r}.")
-    if not name.lower().startswith("fake"):
+    if not is_fake(name):
         from qiskit_serverless import get_runtime_service
 
         return get_runtime_service().backend(name, use_fractional_gates=use_fractional_gates)

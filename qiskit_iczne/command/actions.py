@@ -11,11 +11,11 @@ import qiskit_ibm_runtime
 from qiskit.primitives import PrimitiveResult
 
 from ..estimator import ICZNEEstimator
-from ..execution.backends import fake_backend
+from ..execution.backends import fake_backend, is_fake, is_real
 from ..execution.job import ICZNEJob
 from ..results import analyze
 from ..storage.reading import read_run
-from .problem import Problem, is_real
+from .problem import Problem
 from .report import Report, as_json, as_text, describe
 
 
@@ -63,7 +63,7 @@ def resume(args: Namespace) -> None:
     name = saved.backend_name or ""
     if saved.place is not None or is_real(name):
         job, mode = ICZNEJob.load(args.file, qiskit_ibm_runtime.QiskitRuntimeService()), None
-    elif name.startswith("fake_"):
+    elif is_fake(name):
         job, mode = ICZNEJob.load(args.file), fake_backend(name)
     else:
         raise ValueError(

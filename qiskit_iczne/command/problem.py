@@ -13,7 +13,7 @@ from qiskit.providers import BackendV2
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from ..circuits.control_flow import with_only_ifs
-from ..execution.backends import fake_backend
+from ..execution.backends import fake_backend, is_real
 from .exact import exact_values
 from .qasm import load
 
@@ -23,11 +23,6 @@ LABELS = "iczne_observables"
 #: The exact values are computed up to this many qubits. Each measurement or reset on the way can
 #: double the work, so the second limit is on the qubits and those together.
 _MOST_EXACT_QUBITS, _MOST_EXACT_BITS = 20, 26
-
-
-def is_real(device: str | None) -> bool:
-    """Tell whether a device's name is that of one of IBM's QPUs."""
-    return (device or "").lower().startswith("ibm_")
 
 
 def choose_backend(name: str | None, width: int) -> BackendV2:

@@ -8,9 +8,10 @@ from typing import Any
 
 from qiskit.primitives import PrimitiveResult
 
+from ..execution.backends import is_real, is_simulated
 from ..storage.format import SavedRun
 from ..summary import to_rows
-from .problem import LABELS, is_real
+from .problem import LABELS
 
 Report = dict[str, Any]
 #: The most values that are printed as text.
@@ -42,7 +43,7 @@ def describe(
     return {
         "job_id": run.job_id,
         "device": run.backend_name,
-        "simulated": (run.backend_name or "").startswith(("fake_", "aer_")),
+        "simulated": is_simulated(run.backend_name),
         "state": "finished" if result is not None else _state(run),
         "sampler_jobs": [job.job_id for job in run.jobs if job.job_id and job.tag],
         "values": _values(result, compared or {}) if result is not None else [],

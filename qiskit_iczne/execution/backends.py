@@ -168,6 +168,21 @@ class BackendJob(BackgroundJob):
         self._cancel_jobs()
 
 
+def is_real(name: str | None) -> bool:
+    """Tell whether a backend's name is that of one of IBM's QPUs."""
+    return (name or "").lower().startswith("ibm")
+
+
+def is_fake(name: str | None) -> bool:
+    """Tell whether a name is meant for `fake_backend`."""
+    return (name or "").lower().startswith("fake")
+
+
+def is_simulated(name: str | None) -> bool:
+    """Tell whether a backend's name is that of a fake backend or of Aer."""
+    return is_fake(name) or (name or "").startswith("aer_")
+
+
 def fake_backend(name: str) -> BackendV2:
     """Return one of Runtime's fake backends, by its name or by the name of its class."""
     for label, kind in vars(fake_provider).items():

@@ -22,7 +22,7 @@ from ..results import analyze
 from ..storage.format import write_run
 from ..storage.reading import read_run
 from . import advancing, network
-from .backends import BackgroundJob
+from .backends import BackgroundJob, is_real
 from .followed_file import FollowedFile, make_room_for
 from .job_details import JobDetails
 from .modes import resolve_mode
@@ -397,7 +397,7 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
 
 def _forget_foreign_jobs(run: Run) -> None:
     """Drop the ids that older releases saved for the jobs of other samplers than IBM's."""
-    if not (run.backend_name or "").startswith("ibm"):
+    if not is_real(run.backend_name):
         for each in run.pending():
             is_older = each.seconds is None
             if is_older and each.latest is not None and each.latest.tag is None:
