@@ -9,10 +9,12 @@ import sys
 import pytest
 import qiskit_ibm_runtime
 from helpers import BELL_PUB, SMALL
+from qiskit import QuantumCircuit
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from service import Service
 
 from qiskit_iczne import ICZNEEstimator, ICZNEJob
+from qiskit_iczne.command.exact import count_branchings
 from qiskit_iczne.command.main import main
 
 GHZ = 'OPENQASM 2.0;\ninclude "qelib1.inc";\nqreg q[3];\nh q[0];\ncx q[0],q[1];\ncx q[1],q[2];\n'
@@ -79,6 +81,22 @@ def test_a_file_with_a_byte_order_mark_and_windows_lines_gives_the_same(iczne, t
     (tmp_path / "ghz.qasm").write_bytes(codecs.BOM_UTF8 + GHZ.replace("\n", "\r\n").encode())
     assert iczne(RUN) == plain
     assert "exact        1.0000" in plain[1]
+
+
+def test_a_block_comment_separates_words(iczne, tmp_path):
+    plain = iczne(RUN)
+    (tmp_path / "ghz.qasm").write_text(GHZ.replace("qreg q", "qreg/* three qubits */q"))
+    assert iczne(RUN) == plain
+
+
+def test_measurements_inside_an_if_count_towards_the_work_of_an_exact_value():
+    circuit = QuantumCircuit(2, 1)
+    circuit.measure(0, 0)
+    with circuit.if_test((0, 1)) as otherwise:
+        circuit.reset([0, 1])
+    with otherwise:
+        circuit.measure(1, 0)
+    assert count_branchings(circuit) == 3
 
 
 @pytest.mark.parametrize("typed", ["", "n\n", "\n"])
@@ -156,6 +174,7 @@ def test_a_simulated_run_that_was_cut_off_is_resumed(iczne):
         (f"{REAL} --yes --save missing/run.iczne", "Cannot write"),
         (f"{REAL} --yes --save ghz.qasm", "own file"),
         (f"{REAL} --yes --plot fit.txt", ".png"),
+        (f"{REAL} --yes --save both.png --plot both.png", "the file of --save"),
         ("show ghz.qasm", "not a saved IC-ZNE run"),
         ("resume missing.iczne", "No such file"),
     ],

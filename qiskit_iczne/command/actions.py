@@ -23,10 +23,7 @@ def run(args: Namespace) -> None:
     """Mitigate the observables of a file. All input is checked before any shot is spent."""
     real = is_real(args.device)
     save_to = args.save or (f"{args.file.stem}-{{job_id}}.iczne" if real else None)
-    for path in filter(None, (args.save, args.plot)):
-        _check_output(path, args.file)
-    if args.plot:
-        _check_plot(args.plot)
+    _check_outputs(args)
     problem = Problem.read(args.file, args.observable, args.device, args.seed)
     options = {"total_shots": args.shots, "max_qpu_seconds": args.max_qpu_seconds}
     estimator = ICZNEEstimator(problem.backend, options | {"seed": args.seed, "save_to": save_to})
@@ -58,10 +55,11 @@ def show(args: Namespace) -> None:
 def resume(args: Namespace) -> None:
     """Finish a saved run on its own device, and keep its file up to date."""
     saved = read_run(args.file)
-    if saved.packed is None:
+    if saved.packed is None:  # Only a run that has more to sample keeps its circuits.
         return show(args)
     name = saved.backend_name or ""
-    if saved.place is not None or is_real(name):
+    began_on_service = saved.place is not None or is_real(name)
+    if began_on_service:
         job, mode = ICZNEJob.load(args.file, qiskit_ibm_runtime.QiskitRuntimeService()), None
     elif is_fake(name):
         job, mode = ICZNEJob.load(args.file), fake_backend(name)
@@ -77,7 +75,8 @@ def resume(args: Namespace) -> None:
 
 def _finish(job: ICZNEJob) -> PrimitiveResult:
     """Wait for the result, and then put the service's charges in the run's file."""
-    result = job._wait(None)  # The report has the flags, so their warning is not needed.
+    # job.result() would also warn of flagged values, which the report lists anyway.
+    result = job._wait(timeout=None)
     try:
         job._run.read_charges()
     except Exception as error:
@@ -114,15 +113,26 @@ def _naming_the_file(estimator: ICZNEEstimator) -> Iterator[None]:
         yield
     except BaseException as error:
         if (job := estimator.last_job) is not None and job._run.files:
-            error.add_note(f"The run is saved in {job._run.files[0].path}.")
+            path = job._run.files[0].path
+            error.add_note(f"The run is saved in {path}, and iczne resume finishes it.")
         raise
 
 
-def _check_output(path: Path, source: Path) -> None:
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(f"Cannot write {path}: it must name a file in a folder that is writable.")
-    if path.resolve() == source.resolve():
-        raise ValueError(f"{path} is the circuit's own file. Choose another name.")
+def _check_outputs(args: Namespace) -> None:
+    """Check that the files of ``--save`` and ``--plot`` can be written, and replace no other."""
+    taken = {args.file.resolve(): "the circuit's own file"}
+    for option, path in (("--save", args.save), ("--plot", args.plot)):
+        if path is None:
+            continue
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise ValueError(
+                f"Cannot write {path}: it must name a file in a folder that is writable."
+            )
+        if path.resolve() in taken:
+            raise ValueError(f"{path} is {taken[path.resolve()]}. Choose another name.")
+        taken[path.resolve()] = f"the file of {option}"
+    if args.plot:
+        _check_plot(args.plot)
 
 
 def _check_plot(path: Path) -> None:

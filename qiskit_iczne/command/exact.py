@@ -18,6 +18,7 @@ from qiskit.quantum_info import Operator, SparsePauliOp, Statevector
 #: The bits that were read, and the state that goes with them. Its squared norm is their chance.
 History = tuple[dict[int, int], Statevector]
 _PROJECTORS = Operator([[1, 0], [0, 0]]), Operator([[0, 0], [0, 1]])
+_MEASUREMENTS, _RESETS = ("measure", "measure_2"), ("reset", "reset_2")
 _BINARY = {
     "BIT_AND": operator.and_,
     "BIT_OR": operator.or_,
@@ -54,6 +55,7 @@ def evaluate(condition: Any, read: Callable[[Clbit], int]) -> int:
         value = _BINARY[node.op.name](evaluate(node.left, read), evaluate(node.right, read))
     else:
         raise ValueError(f"Cannot evaluate {node} in a condition.")
+    # Keep only the bits of the node's type. That completes an index, a NOT and a left shift.
     return int(value) % 2 ** getattr(node.type, "width", 1)
 
 
@@ -71,9 +73,9 @@ def _run(
         on, into = ([place[bit] for bit in bits] for bits in (item.qubits, item.clbits))
         before, histories = histories, []
         for bits, state in before:
-            if item.name in ("measure", "measure_2"):
+            if item.name in _MEASUREMENTS:
                 histories += [(bits | {into[0]: o}, left) for o, left in _outcomes(state, *on)]
-            elif item.name in ("reset", "reset_2"):
+            elif item.name in _RESETS:
                 found = _outcomes(state, *on)
                 histories += [(bits, left.evolve(XGate(), on) if o else left) for o, left in found]
             elif item.name == "if_else":
@@ -87,6 +89,16 @@ def _run(
             else:
                 histories.append((bits, state.evolve(item.operation, on)))
     return histories
+
+
+def count_branchings(circuit: QuantumCircuit) -> int:
+    """Return the most measurements and resets that one history can meet."""
+    return sum(
+        max(map(count_branchings, item.operation.blocks))
+        if item.is_control_flow()
+        else item.name in (*_MEASUREMENTS, *_RESETS)
+        for item in circuit.data
+    )
 
 
 def exact_values(

@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
         action="extend",
         metavar="LABEL",
         help="one or more, such as ZZI, with qubit 0 on the right: I, X, Y, Z, or the projectors "
-        "0, 1, +, -, r and l",
+        "0, 1, +, -, r and l. Write one that starts with a minus as --observable=-ZI",
     )
     run.add_argument(
         "--device",
@@ -94,7 +94,7 @@ def _say(kind: str, text: str) -> None:
 
 def _message(error: BaseException) -> str:
     if isinstance(error, KeyboardInterrupt):
-        text = "Interrupted. Any jobs on a real device go on, and iczne resume collects them."
+        text = "Interrupted. Any jobs that were sent to a real device go on."
     elif isinstance(error, OSError) and error.filename:
         text = f"{error.filename}: {error.strerror}."
     elif isinstance(error, QiskitError):

@@ -14,15 +14,16 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from ..circuits.control_flow import with_only_ifs
 from ..execution.backends import fake_backend, is_real
-from .exact import exact_values
+from .exact import count_branchings, exact_values
 from .qasm import load
 
 _LETTERS = "IXYZ01+-rl"
 #: The key of a circuit's metadata under which a saved run keeps the labels of its observables.
 LABELS = "iczne_observables"
-#: The exact values are computed up to this many qubits. Each measurement or reset on the way can
-#: double the work, so the second limit is on the qubits and those together.
-_MOST_EXACT_QUBITS, _MOST_EXACT_BITS = 20, 26
+#: The most qubits for which the exact values are computed.
+_MOST_EXACT_QUBITS = 20
+#: The same limit on the sum of qubits, measurements and resets. Each of those can double the work.
+_MOST_EXACT_BITS = 26
 
 
 def choose_backend(name: str | None, width: int) -> BackendV2:
@@ -86,9 +87,8 @@ class Problem:
     def exact_values(self) -> list[float] | None:
         """Return the noiseless values, or None if the circuit is too large for that."""
         circuit = with_only_ifs(self.circuit)
-        counts, width = circuit.count_ops(), circuit.num_qubits
-        bits = width + counts.get("measure", 0) + counts.get("reset", 0)
-        if width > _MOST_EXACT_QUBITS or bits > _MOST_EXACT_BITS:
+        width = circuit.num_qubits
+        if width > _MOST_EXACT_QUBITS or width + count_branchings(circuit) > _MOST_EXACT_BITS:
             return None
         observables = map(SparseObservable, self.labels)
         return exact_values(circuit, [*map(SparsePauliOp.from_sparse_observable, observables)])

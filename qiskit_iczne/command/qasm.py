@@ -18,8 +18,7 @@ def load(path: Path) -> QuantumCircuit:
     text = re.sub(r'("[^"\n]*")|//[^\n]*|/\*.*?\*/', _blank_comment, text, flags=re.DOTALL)
     if not text.strip():
         raise ValueError("The file has no statements.")
-    version = re.search(r"OPENQASM\s+(\d)", text)
-    if version[1] == "2" if version else "qelib1.inc" in text:
+    if _is_version_2(text):
         custom = qasm2.LEGACY_CUSTOM_INSTRUCTIONS
         circuit = qasm2.loads(text, include_path=[path.parent], custom_instructions=custom)
     else:
@@ -34,5 +33,12 @@ def load(path: Path) -> QuantumCircuit:
     return circuit.remove_final_measurements(inplace=False)
 
 
+def _is_version_2(text: str) -> bool:
+    """Tell the version from the header, or without one from the gate library that is included."""
+    header = re.search(r"OPENQASM\s+(\d)", text)
+    return header[1] == "2" if header else "qelib1.inc" in text
+
+
 def _blank_comment(match: re.Match[str]) -> str:
-    return match[1] or "\n" * match[0].count("\n")
+    """Keep a string as it is. Replace a comment by white space that keeps the line numbers."""
+    return match[1] or " " + "\n" * match[0].count("\n")

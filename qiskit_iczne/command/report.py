@@ -18,8 +18,8 @@ Report = dict[str, Any]
 _MOST_VALUES = 40
 #: The library's advice, and the same in the command's terms.
 _ADVICE = {
-    r"job\.resume\(max_qpu_seconds=(\d+)\)": r"iczne resume --max-qpu-seconds \1",
-    r"job\.resume\(\)": "iczne resume",
+    r"job\.resume\(max_qpu_seconds=(\d+)\)": r"iczne resume FILE --max-qpu-seconds \1",
+    r"job\.resume\(\)": "iczne resume FILE",
     r"\bmax_qpu_seconds=": "--max-qpu-seconds ",
     r"\btotal_shots=": "--shots ",
     "a smaller precision, or a larger total_shots": "a larger --shots",
@@ -39,15 +39,19 @@ def describe(
     compared: Mapping[str, Sequence[float] | None] | None = None,
 ) -> Report:
     """Return a run's report. `compared` has further columns, such as the exact values."""
-    reasons = [reason for pub in result or () for reason in pub.metadata["reasons"]]
+    messages: dict[str, list[str]] = {}
+    for pub in result or ():
+        for reason in pub.metadata["reasons"]:
+            messages.setdefault(reason["code"], []).append(reason["message"])
+    on_service = [job for job in run.jobs if job.job_id and job.tag]  # No other job gets a tag.
     return {
         "job_id": run.job_id,
         "device": run.backend_name,
         "simulated": is_simulated(run.backend_name),
         "state": "finished" if result is not None else _state(run),
-        "sampler_jobs": [job.job_id for job in run.jobs if job.job_id and job.tag],
+        "sampler_jobs": [job.job_id for job in on_service],
         "values": _values(result, compared or {}) if result is not None else [],
-        "flags": {reason["code"]: reason["message"] for reason in reasons},
+        "flags": {code: " ".join(dict.fromkeys(texts)) for code, texts in messages.items()},
         "failures": [job.failure for job in run.jobs if job.failure],
         "cost": _cost(run),
     }
@@ -87,6 +91,7 @@ def _finite(number: float) -> float | None:
 
 def _cost(run: SavedRun) -> dict[str, Any]:
     """Return the shots and the QPU seconds. A figure that the file does not have is None."""
+    # The `earlier` submissions of a job failed or were cancelled, and may have been charged too.
     sent = [each for job in run.jobs for each in (*job.earlier, job) if each.job_id]
     return {
         "shots": run.run_data.shots(),
