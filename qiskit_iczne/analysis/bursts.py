@@ -2,7 +2,8 @@
 
 They are judged only by the circuits that should return all zeros, so that leaving a burst out
 cannot steer a value. One test, `excess_flips`, is applied along two axes of time: from cycle to
-cycle, and from shot to shot within a job, because IBM's service runs a job shot by shot.
+cycle, and from shot to shot within a job. The second works because IBM's service takes the first
+shot of every row, then the second shot of every row, and so on.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -30,6 +31,8 @@ MIN_RISE = 1.25
 #: The variance between twirls, in units of shot noise, that is assumed until twirls show their own.
 #: It has the weight of one pair of twirls.
 _UNKNOWN_SCATTER = 9.0
+#: A scatter between twirls is huge from this multiple of the median scatter.
+_HUGE_SCATTER = 20
 #: The most stretches into which the shots of a job are divided.
 STRETCHES = 16
 
@@ -77,7 +80,7 @@ def excess_flips(
     for _ in range(3):
         expected = np.bincount(cycle, usual(flips, good[cycle]))
         variance = np.bincount(cycle, np.maximum(variances, usual(variances, good[cycle])))
-        variance *= 1 + rows / rows[good].sum()
+        variance *= 1 + rows / rows[good].sum()  # The expected flips are uncertain too.
         scores = (np.bincount(cycle, flips) - expected) / np.sqrt(variance + 1e-12)
         good = scores < (STARTS + SPREADS) / 2
     return numbers, scores, np.bincount(cycle, flips) / np.maximum(expected, 1e-3 * rows)
@@ -98,7 +101,7 @@ class _ProbeRows(NamedTuple):
         variances: The variance that shot noise gives `flips`.
         witnesses: Equal for rows that are judged together. Each noise factor is one witness, and
             the circuits that are not folded are another.
-        circuits: With `witnesses`, equal for rows that differ only in their twirl.
+        circuits: Among the rows of one witness, equal for those that differ only in their twirl.
         cycles: The cycle in which the row ran.
     """
 
@@ -127,9 +130,9 @@ class _ProbeRows(NamedTuple):
 def _twirl_scatter(rows: _ProbeRows, periods: np.ndarray) -> np.ndarray:
     """Return the factor by which each row's variance may exceed its shot noise.
 
-    Twirls of a coherent error scatter widely. That is measured between twirls of one circuit in the
-    same of the `periods`, where a burst adds little. With few of them the scatter is poorly known,
-    and Student's t sets the margin.
+    Twirls of a coherent error scatter widely. That is measured between twirls of one circuit that
+    have the same entry in `periods`, because a burst hits those alike. With few such twirls the
+    scatter is poorly known, and Student's t sets the margin.
     """
     groups = [
         (witness, period, len(own) - 1, rows.flips[own].var(ddof=1) / rows.variances[own].mean())
@@ -138,15 +141,15 @@ def _twirl_scatter(rows: _ProbeRows, periods: np.ndarray) -> np.ndarray:
     ]
     if not groups:
         return np.full(len(periods), _UNKNOWN_SCATTER)
-    owners, when, counts, scatter = map(np.array, zip(*groups, strict=True))
+    witnesses, when, counts, scatter = map(np.array, zip(*groups, strict=True))
     # The cycle in which a burst starts or ends must not hide it. So a huge scatter is capped, and
     # left out if only one period has it and the witness's other periods show what is usual.
-    most = 20 * max(np.median(scatter), 1)
+    most = _HUGE_SCATTER * max(np.median(scatter), 1)
     huge = scatter > most
     if len(set(when[huge])) == 1:
-        counts = counts * ~(huge & np.isin(owners, owners[~huge]))
+        counts = counts * ~(huge & np.isin(witnesses, witnesses[~huge]))
     squares, freedom = (
-        np.bincount(owners, weights, rows.witnesses.max() + 1)
+        np.bincount(witnesses, weights, rows.witnesses.max() + 1)
         for weights in (counts * np.minimum(scatter, most), counts)
     )
     # Coherent errors scatter more at a high noise factor, so one witness cannot vouch for another.
@@ -172,7 +175,7 @@ def _score_cycles(
         where = witness, np.searchsorted(numbers, cycles)
         scores[where], rises[where] = found
     together = scores.sum(axis=0) / np.sqrt(np.maximum(np.count_nonzero(rises, axis=0), 1))
-    rise = (rises * (scores > 1)).max(axis=0)
+    rise = (rises * (scores > 1)).max(axis=0)  # A rise within one standard error is chance.
     alone = (scores * (rises > MIN_RISE)).max(axis=0)
     return np.maximum(alone, together * (rise > MIN_RISE)), rise
 
@@ -206,7 +209,7 @@ def _bursts_of_job(counts: np.ndarray, weights: np.ndarray) -> list[ShotBurst]:
     flips = weights @ counts
     # Each row is compared with itself, so the scatter between twirls does not enter.
     variances = weights**2 @ (counts - counts.mean(axis=1, keepdims=True)) ** 2
-    variances = variances * shots / (shots - 1) + 0.1
+    variances = variances * shots / (shots - 1) + 0.1  # Not zero, even if no bit flipped.
     stretch = np.arange(shots) * min(shots, STRETCHES) // shots
     _, scores, rises = excess_flips(flips, variances, np.zeros(shots, int), stretch)
     edges = np.searchsorted(stretch, np.arange(len(scores) + 1)).tolist()
@@ -223,6 +226,7 @@ def find_shot_bursts(pubs: Iterable[tuple[Samples, int]]) -> dict[int, list[Shot
     for samples, width in pubs:
         probes = _probes(samples)
         for (job,), rows in group_by(probes.jobs):
+            # Shots that were rebuilt from counts have lost their order.
             if probes.bits.shape[1] > 1 and not came_from_counts(probes.bits[rows]):
                 flipped = np.bitwise_count(probes.bits[rows]).sum(axis=-1, dtype=float)
                 counts.setdefault(job, []).append(flipped)

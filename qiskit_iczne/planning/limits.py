@@ -1,6 +1,6 @@
 """The option ``limits``, checked before each step whose work grows with the request.
 
-1. `check_pub` counts gates and parameter sets, before it sorts layers or evaluates angles.
+1. `pub.check_pub` counts gates and parameter sets, before it sorts layers or evaluates angles.
 2. `check_budgets` comes before the method predicts each PUB's decay.
 3. `check_rows` comes before the rows of each parameter set are listed.
 
@@ -31,7 +31,9 @@ def check_budgets(
     """Raise `ValueError` if the budgets alone are past a limit, whatever factors are chosen."""
     shots, angles = 0, 0.0
     for index, (pub, budget) in enumerate(zip(pubs, budgets, strict=True)):
+        # A parameter set's rows depend on how many measurement bases it needs.
         rows = sum(len(sets) * budget.rows[len(bases)] for bases, sets in pub.sets_by_bases)
+        # There is a slot on both qubits of each step and at each qubit's end, with three angles.
         slots = 2 * _LEAST_STEPS * pub.steps * pub.form.has_slots + len(pub.qubits)
         shots += rows * budget.shots_per_twirl
         angles += 3 * rows * slots
@@ -50,7 +52,8 @@ def _check_one_row(pub: Pub, shots: int, rules: JobRules) -> None:
     """
     gates = [op.qubits for op in pub.circuit.ops if op.kind is Kind.TWO]
     on_busiest_qubit = max(Counter(chain.from_iterable(gates)).values(), default=0)
-    least = Load(shots, on_busiest_qubit, shots * (rules.pause + SHOT_OVERHEAD), len(gates))
+    between_shots = shots * (rules.pause + SHOT_OVERHEAD)
+    least = Load(shots, instructions=on_busiest_qubit, seconds=between_shots, bytes=len(gates))
     for unit, amount, room, option in zip(
         Load._fields, least, rules.limit, rules.limit_names, strict=True
     ):
@@ -71,7 +74,7 @@ def check_rows(
     """Raise `ValueError` if the rows of a first round are past the limits."""
     shots, angles = 0, 0.0
     for index, (pub, plan, own) in enumerate(zip(pubs, plans, counts, strict=True)):
-        totals = [entry._replace(number=entry.number * sets) for entry, sets in own]
+        totals = [entry._replace(number=entry.number * num_sets) for entry, num_sets in own]
         shots += sum(entry.number for entry in totals) * plan.shots_per_twirl
         angles += count_angles(totals, pub, plan)
         twirls = (entry.number for entry, _ in own if entry.circuit.kind in plan.circuits)

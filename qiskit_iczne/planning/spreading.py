@@ -2,11 +2,15 @@
 
 Drift between jobs would bias a term if its noise factors ran in different jobs. So the rows of each
 basis are cut into *bundles* that have every factor, and jobs are cut only between bundles. Take a
-basis with 30, 4 and 3 rows at its three factors. It makes three bundles, of 10, 1 or 2, and 1 rows.
-They run far apart, so that one bad job does not take all the rows of the basis with it.
+basis with 30, 6 and 3 rows at its three factors. It makes three bundles, and each has 10 rows at
+the first factor, 2 at the second and 1 at the third. They run far apart, so that one bad job does
+not take all the rows of the basis with it. Only if such a bundle is too large for a job are there
+more bundles, some of which then lack a factor. Each factor is still spread evenly over the run.
 
 The circuits that serve all bases, such as the calibrations, are bundled too. They are spread evenly
 between the other bundles, so that they see the same drift and can show a burst.
+
+The bundles are packed into *parts*, each of which fits one job. jobs.py makes jobs of the parts.
 """
 
 from typing import NamedTuple
@@ -26,10 +30,13 @@ class RowTable(NamedTuple):
     """One PUB's rows, with an entry in each array for each row.
 
     Attributes:
-        sets: See `Rows`, and `CircuitKey` for `kinds`, `factors` and `bases`.
-        counts: How many rows the row's `Rows` has.
+        sets: The number of the row's parameter set.
+        kinds: The number of its kind of circuit.
+        factors: The index of its noise factor.
+        bases: Its measurement basis, as its kind of circuit numbers them.
+        counts: How many rows have the same set, kind, factor and basis.
         loads: Shape (rows, limits): what the row counts towards each limit of a job.
-        ranks: The row's place among the rows of its `Rows`.
+        ranks: The row's place among the rows that `counts` counts.
     """
 
     sets: np.ndarray
@@ -64,7 +71,7 @@ def spread_bases(
         NoRoomError: If even one twirl of one basis does not fit.
     """
     served = _served_bases(rows, plan)
-    if lenders_of(plan):
+    if lenders_of(plan):  # Several circuits use the same twirls, and must run together.
         return _spread_paired(rows, served, room)
     bundles, times, shared = _make_bundles(rows, served, room)
     loads = _total_loads(bundles, rows.loads)
@@ -75,11 +82,14 @@ def spread_bases(
     order = np.argsort(times, kind="stable")
     parts = np.empty(len(order), int)
     parts[order] = _fill_evenly(loads[order], room, cycles)
-    return parts[bundles], parts[bundles]
+    return parts[bundles], parts[bundles]  # Each part is a cycle of its own.
 
 
 def _served_bases(rows: RowTable, plan: Plan) -> np.ndarray:
-    """Return which of the observables' bases each row is for. A kind may have its own numbers."""
+    """Return which of the observables' measurement bases each row is for, or `_ALL`.
+
+    That is not always `rows.bases`, because a kind of circuit may number its bases otherwise.
+    """
     served = np.full(len(rows.kinds), _ALL)
     for kind in plan.circuits:
         found: dict[int, int] = {}
@@ -97,6 +107,7 @@ def _make_bundles(
     """Return each row's bundle, each bundle's time from 0 to 1, and whether it serves all bases."""
     calibrates = np.isin(rows.kinds, list(filter(is_calibration, KINDS)))
     sets = np.where(calibrates, _ALL, rows.sets)
+    # All kinds of circuit that serve one basis are bundled together, and other kinds one by one.
     groups = group_by(sets, served, np.where(served == _ALL, rows.kinds, EXPECTATION))
     bundles = np.empty(len(sets), int)
     times, shared = list[float](), list[bool]()
@@ -114,16 +125,19 @@ def _make_bundles(
 def _bundle(rows: RowTable, room: np.ndarray) -> np.ndarray:
     """Cut the rows of one basis, or of one shared kind, into bundles. Return each row's bundle."""
     kind = int(rows.kinds[0])
-    if is_calibration(kind, in_budget=False):
+    is_on_top_of_budget = is_calibration(kind, in_budget=False)
+    if is_on_top_of_budget:
         return _pairs(rows, room)
-    if is_calibration(kind):  # Its rows are charged to many sets, and its bases take turns.
+    if is_calibration(kind):
+        # The skeleton's rows are listed under the sets that pay for them. Count those of each
+        # factor together instead, in an order in which its bases take turns.
         ranks, counts = np.empty((2, len(rows.ranks)), int)
         for _, where in group_by(rows.factors):
             order = where[np.argsort(_shares(rows.bases[where]), kind="stable")]
             ranks[order], counts[order] = np.arange(len(where)), len(where)
         rows = rows._replace(ranks=ranks, counts=counts)
-    folded = rows.kinds == rows.kinds.min()  # For a basis these are the user's circuit's own rows.
-    count, most = rows.counts[folded].min(), rows.counts.max()
+    # The rarest factor of the lowest kind sets the count. In a basis that kind is `EXPECTATION`.
+    count, most = rows.counts[rows.kinds == rows.kinds.min()].min(), rows.counts.max()
     while True:
         bundles = (2 * rows.ranks + 1) * count // (2 * rows.counts)
         load = _total_loads(bundles, rows.loads).max(axis=0)
@@ -135,7 +149,11 @@ def _bundle(rows: RowTable, room: np.ndarray) -> np.ndarray:
 
 
 def _pairs(rows: RowTable, room: np.ndarray) -> np.ndarray:
-    """Return the bundles of a calibration on top of the budget: rows 2k and 2k + 1 of a circuit."""
+    """Return each row's bundle, for a calibration on top of the budget.
+
+    Rows 2k and 2k + 1 of a circuit are one bundle, because in the readout calibration they prepare
+    opposite bits. The bundles are numbered by how far through its circuit's rows each one lies.
+    """
     middles = np.minimum(rows.ranks // 2 * 2 + 1, rows.counts - 0.5) / rows.counts
     keys = np.column_stack([middles, rows.factors, rows.bases, rows.sets])
     bundles = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
@@ -164,10 +182,12 @@ def _spread_paired(
     cycles, parts, keys = np.zeros((3, len(served)), int)
     for cycle, (_, where) in enumerate(twirls):
         cycles[own[where]] = cycle
-    # The circuits that serve all bases run in the middle, so that a steady drift cancels.
+    # The keys order the rows of a cycle. Each basis gets an even key. The circuits that serve all
+    # bases get the odd key in the middle, so that a steady drift cancels.
     keys[own] = np.where(served[own] == _ALL, served.max() // 2 * 2 + 1, 2 * served[own])
     for _, where in group_by(rows.kinds[others]):
         pairs = _pairs(rows.select(others[where]), room)
+        # The pairs are spaced evenly over the cycles.
         cycles[others[where]] = (2 * pairs + 1) * len(twirls) // (2 * pairs.max() + 2)
         keys[others[where]] = keys.max() + 1 + pairs
     first = 0
@@ -191,7 +211,10 @@ def _check_room(loads: np.ndarray, room: np.ndarray) -> None:
 
 
 def fill_in_order(loads: np.ndarray, room: np.ndarray) -> np.ndarray:
-    """Return each item's part, if each part takes the next items while it has room, or else one."""
+    """Return each item's part, if each part takes the next items for as long as it has room.
+
+    An item that is too large for any part gets a part to itself.
+    """
     totals = np.ascontiguousarray(np.cumsum(np.vstack([0 * loads[0], loads]), axis=0).T)
     starts = [0]
     while starts[-1] < len(loads):
