@@ -38,12 +38,13 @@ def _adaptive(count: int, case: tuple[str, str, float]) -> dict[str, np.ndarray 
     result["top"] = np.median(ours["top"])
     result["theirs"] = np.inf
     if result["reliable"].mean() >= 0.5:
-        theirs = methods.runtime(task, SHOTS, count)
-        errors = theirs["evs"][:, 0] - problem.exact
+        # Runs that shared a readout calibration would show its shot noise as a bias.
+        theirs = [methods.runtime(task, SHOTS, 1) for _ in range(count)]
+        errors = np.array([run["evs"][0, 0] for run in theirs]) - problem.exact
         variance = errors.var(ddof=1)
         bias = max(errors.mean() ** 2 - variance / count, 0)
         room = commands.rms(result["evs"][result["reliable"]]) ** 2 - bias
-        spent = theirs["shots"][0] + theirs["calibration_shots"][0]
+        spent = theirs[0]["shots"][0] + theirs[0]["calibration_shots"][0]
         result["theirs"] = spent * variance / room if room > 0 else np.inf
     return result
 
