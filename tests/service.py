@@ -7,6 +7,7 @@ It also enforces the rules for dynamic circuits, with a count of broadcasts of i
 """
 
 import json
+import math
 import threading
 import time
 from collections import Counter
@@ -125,6 +126,7 @@ class Server:
         unlisted: So many coming listings miss the newest job.
         burst: ``(start, end, noise_model)``: the noise between these shares of each job's time.
         slowness: The device takes this multiple of the time that IBM's formula gives.
+        rounds_up: Whether charges are rounded up to whole seconds.
         repeats: So many coming submissions make two jobs, as when Runtime repeats a request.
         open_plan: Sessions are refused, and batches are not.
 
@@ -139,7 +141,7 @@ class Server:
         self.hold, self.max_executions, self.max_instructions = False, 10_000_000, 26_800_000
         self.max_bytes, self.max_broadcasts, self.submitted = 300_000_000, 2400, []
         self.unlisted, self.burst, self.open_plan = 0, None, False
-        self.slowness, self.repeats = 1.0, 0
+        self.slowness, self.rounds_up, self.repeats = 1.0, False, 0
         self._numbers, self._lock = count(), threading.Lock()
 
     def _fault(self, method):
@@ -293,6 +295,7 @@ class Server:
     def job_metadata(self, job_id):
         job = self.jobs[job_id]
         seconds = job["seconds"] * (job["status"] == job["end"])
+        seconds = math.ceil(seconds) if self.rounds_up else seconds
         stages = ["created", "running", "finished"][: 3 if job["status"] == job["end"] else 1]
         times = {s: f"2026-01-01T00:{job['seed']:02}:0{i}Z" for i, s in enumerate(stages)}
         usage = {"status": "complete", "qpu_charge_time_seconds": seconds}

@@ -20,6 +20,8 @@ from .submission import Submission
 _SHARE_OF_EARLY_ROUND = 0.1
 #: A job that overran is taken to need this multiple of the time that it was given.
 _AFTER_OVERRUN = 2
+#: A slow device may use up a job's headroom, as long as this multiple of its likely time is left.
+_LEAST_MARGIN = 1.05
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Charges:
     def slowness(self) -> float:
         """How many times its estimate the slowest job took, and at least 1."""
         ratios = [
-            (each.charged or 0) * (_AFTER_OVERRUN if each.overran else 1) / job.seconds
+            _least_time(each) / job.seconds
             for job in self.jobs
             for each in job.submissions
             if job.seconds
@@ -57,12 +59,17 @@ class Charges:
         """Return the limits of jobs that are about to be sent.
 
         Each gets what it needs. If `spare_share` of what is left is more than that, they share it.
+        If the device has been a little slow, the jobs may make do with less headroom.
 
         Raises:
             OverBudget: If what is left is less than they need.
         """
         slowness, left = self.slowness, self.left
-        needs = [min(needed_seconds(slowness * (job.seconds or 0)), self.longest) for job in unsent]
+        estimates = [job.seconds or 0 for job in unsent]
+        needs = [min(needed_seconds(slowness * each), self.longest) for each in estimates]
+        if sum(needs) > left:
+            least = [min(_least_limit(each, slowness), self.longest) for each in estimates]
+            needs = least if sum(least) <= left else needs
         if sum(needs) > left:
             enough = math.ceil(self.cap - left + sum(needs))
             raise OverBudget(
@@ -81,6 +88,19 @@ def spare_share(plans: Sequence[Plan]) -> float:
     if not may_go_on(plans):
         return 1.0
     return 0.0 if any(map(holds_rows, plans)) else _SHARE_OF_EARLY_ROUND
+
+
+def _least_time(submission: Submission) -> float:
+    """Return the seconds that a job is taken to need, by what it was charged."""
+    charged = submission.charged or 0
+    if submission.overran:
+        return _AFTER_OVERRUN * charged
+    return charged - 1 if charged % 1 == 0 else charged  # A whole number may have been rounded up.
+
+
+def _least_limit(estimate: float, slowness: float) -> int:
+    """Return the shortest time limit with which a job is still worth sending."""
+    return max(needed_seconds(estimate), math.ceil(_LEAST_MARGIN * slowness * estimate))
 
 
 def _counted(job: SamplerJob, submission: Submission) -> float:

@@ -156,13 +156,34 @@ def test_a_new_cap_says_that_it_cannot_bind_jobs_that_were_sent(server, backend)
     assert job.cancel()
 
 
-def test_the_round_of_a_tuning_counts_towards_the_cap():
-    server = Server(FakeFractionalBackend)
+def run_with_a_tuning(server, cap):
     backend, circuit = Service(server).backend(use_fractional_gates=True), QuantumCircuit(2)
     circuit.h(0)
     circuit.rzz(0.6, 0, 1)
     circuit = transpile(circuit, backend, initial_layout=[0, 1])
-    job = ICZNEEstimator(backend, {"max_qpu_seconds": 15, "seed": 0}).run([(circuit, "IIIIX")])
+    return ICZNEEstimator(backend, {"max_qpu_seconds": cap, "seed": 0}).run([(circuit, "IIIIX")])
+
+
+@pytest.mark.parametrize(("slowness", "rounds_up"), [(1.1, False), (1.0, True)])
+def test_a_tuning_that_is_charged_a_little_more_does_not_stop_a_capped_run(slowness, rounds_up):
+    server = Server(FakeFractionalBackend)
+    server.slowness, server.rounds_up = slowness, rounds_up
+    assert_close(run_with_a_tuning(server, 30).result()[0].data, np.cos(0.6))
+    assert sum(time_limits(server)) <= 30
+
+
+def test_a_capped_run_stops_after_a_tuning_that_shows_that_the_rest_would_overrun():
+    server = Server(FakeFractionalBackend)
+    server.slowness = 1.3
+    job = run_with_a_tuning(server, 30)
+    with pytest.raises(ICZNEJobError, match="The rest of the run needs"):
+        job.result()
+    assert len(server.jobs) == 1
+
+
+def test_the_round_of_a_tuning_counts_towards_the_cap():
+    server = Server(FakeFractionalBackend)
+    job = run_with_a_tuning(server, 15)
     assert_close(job.result()[0].data, np.cos(0.6))
     assert len(server.jobs) == 2
     assert 10 < billed(server) <= 0.8 * 15
