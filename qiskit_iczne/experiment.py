@@ -40,7 +40,7 @@ class Experiment:
             of their own, for which the Sampler's decoupling must be off.
         total_shots: All shots of `sampler_pubs`, calibration included.
         calibration_shots: The part of `total_shots` that calibrates the readout, and with the
-            default method the preparation and the angles of rzz.
+            default method the preparation, the angles of rzz and the mid-circuit events.
         estimated_seconds: The QPU time. Each job counts 2 s. Each shot counts its gates, its
             readout, 100 µs, and the pause between shots (``execution.rep_delay`` or the backend's).
     """

@@ -114,7 +114,7 @@ class ICZNEOptions(_Options):
         num_twirls: Twirls of each circuit; ``"auto"`` is 16 for the paper's methods. The default
             method gives some circuits more twirls than others, so there this is the mean number.
         shots_per_twirl: The shots of each twirl. If `num_twirls` is set too, N (see
-            `default_precision`) is at least the product of the two.
+            `default_precision`) is the product of the two, or `default_shots` if that is larger.
         twirl: Whether to twirl the gates. With False, all copies of a circuit are identical.
             ``"auto"`` twirls them unless ZNE is off.
         twirl_neighbors: Twirl idle neighbours of each gate too, against crosstalk. With ``"auto"``

@@ -66,7 +66,6 @@ def draw_rows(
     pubs: Sequence[Pub],
     plans: Sequence[Plan],
     variance_of: VarianceOf | None = None,
-    salt: int = 0,
 ) -> list[SamplerPub]:
     """Return a sampler PUB for each block. The same arguments always give the same values.
 
@@ -76,7 +75,6 @@ def draw_rows(
         pubs: The run's PUBs, which have the user's parameter values.
         plans: Their plans.
         variance_of: Lets rows repeat their twirls. Without it, all are drawn.
-        salt: Makes the twirls differ from those that the same blocks would get otherwise.
     """
     members: dict[TemplateKey, list[int]] = defaultdict(list)
     cycles: dict[int, int] = {}  # The first cycle of each PUB.
@@ -103,7 +101,7 @@ def draw_rows(
         else:
             seed = seed_of(replace(own[0], template=source), plan)
             stream = cycles[key.pub] if _is_paired(key.kind, plan) else job
-            rng = np.random.default_rng([seed, salt, stream] if stream else [seed, salt])
+            rng = np.random.default_rng([seed, 0, stream] if stream else [seed, 0])
             if lender is None:
                 drawn = _new_twirls(template, kind, plan, sets, bases, rng, variance_of)
             else:
