@@ -48,7 +48,8 @@ class ICZNEEstimator(BaseEstimatorV2):
             gates and rz, sx and x are.
 
     Attributes:
-        last_job: The job of the latest `run`, kept in case that call is interrupted.
+        last_job: The job of the latest `run`, kept in case that call is interrupted. It is None if
+            the interrupt came before anything was sent.
 
     Raises:
         TypeError: For a `mode` that cannot sample.
@@ -210,17 +211,27 @@ class ICZNEEstimator(BaseEstimatorV2):
                 "A dry run needs an IBM backend or session as the mode: this sampler would really "
                 "run. prepare(pubs) makes all of our own checks, and shows the cost."
             )
+        earlier = self.last_job
+        try:
+            first = self._plan_to_run(pubs, precision, dry_run)
+            self._tell(first.notices)
+            self._log_unused(first)
+            _log_session_billing(first.options, self._mode)
+            return self._submit(first)
+        except KeyboardInterrupt:
+            if self.last_job is earlier:  # Its result must not pass for that of this call.
+                self.last_job = None
+            raise
+
+    def _plan_to_run(
+        self, pubs: Iterable[EstimatorPubLike], precision: float | None, dry_run: bool
+    ) -> FirstRound:
         only_checked = dry_run and self._mode.on_service
         first = self._plan(pubs, precision, reuse=not only_checked)
         if only_checked:
-            first = replace(first, plans=[replace(each, dry_run=True) for each in first.plans])
-        self._tell(
-            first.notices
-            + ["dry_run has no effect on a simulator."] * (dry_run and not only_checked)
-        )
-        self._log_unused(first)
-        _log_session_billing(first.options, self._mode)
-        return self._submit(first)
+            return replace(first, plans=[replace(each, dry_run=True) for each in first.plans])
+        notice = ["dry_run has no effect on a simulator."] * dry_run
+        return replace(first, notices=[*first.notices, *notice])
 
     def _log_unused(self, first: FirstRound) -> None:
         unused = first.options.model_dump(include=set(SAMPLER_OPTIONS), exclude_defaults=True)

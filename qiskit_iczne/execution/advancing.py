@@ -18,7 +18,8 @@ from . import network
 from .charges import Charges
 from .run import Run
 from .sampler_job import SamplerJob
-from .status import Status
+from .simulators.local import LocalJob
+from .status import FINAL, Status, status_of
 from .submitting import look_up, submit
 
 logger = logging.getLogger(__name__)
@@ -68,6 +69,18 @@ def collect(run: Run, sampler_job: SamplerJob) -> None:
             run.record(sampler_job)
 
 
+def collect_finished(run: Run, wait_for_local: bool = False) -> None:
+    """Keep the samples of the jobs that have ended, as far as those can be reached now."""
+    for sampler_job in run.pending():
+        job = sampler_job.job
+        try:
+            waits = wait_for_local and isinstance(job, LocalJob)
+            if waits or (job is not None and status_of(job) in FINAL):
+                collect(run, sampler_job)
+        except Exception:  # The run has the job's id, which is what matters most now.
+            logger.warning("Sampler job %s is kept by its id.", sampler_job.job_id, exc_info=True)
+
+
 def statuses(run: Run) -> list[Status]:
     """Return the pending jobs' statuses. An unsent job is ERROR unless it is being sent."""
     with run.lock:
@@ -88,6 +101,7 @@ def advance(run: Run) -> None:
             time.sleep(_TICK)
             continue
         if unsent:
+            collect_finished(run)
             raise run.failure()
         for sampler_job in pending:
             collect(run, sampler_job)

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -22,6 +23,7 @@ from qiskit_ibm_runtime import fake_provider
 
 from ..circuits.euler_bases import in_native_gates
 from ..circuits.template_circuit import REGISTER, result_outcomes, result_width
+from . import network
 from .status import Status
 
 
@@ -109,10 +111,13 @@ class BackendJob(BackgroundJob):
     """Submits all rows, in as many of the backend's jobs as it takes, and then waits for them.
 
     The PUBs must have equal shots. `seed` is used only if the backend takes a simulator seed.
+    After a network error, a job's result is asked for again for up to `patience` seconds.
     """
 
-    def __init__(self, sampler: BackendSampler, pubs: Sequence[SamplerPub], seed: int) -> None:
-        self._sampler = sampler
+    def __init__(
+        self, sampler: BackendSampler, pubs: Sequence[SamplerPub], seed: int, patience: float
+    ) -> None:
+        self._sampler, self._patience = sampler, patience
         self._pubs = pubs
         self._rng = np.random.default_rng(seed)
         self._jobs: list[tuple[Any, int]] = []
@@ -131,10 +136,13 @@ class BackendJob(BackgroundJob):
             )
             self._jobs.append((job, len(batch)))
 
+    def _result_of(self, job: Any) -> Any:
+        self._check_cancelled()
+        return job.result()
+
     def _rows(self) -> Iterator[list[int]]:
         for job, count in self._jobs:
-            self._check_cancelled()
-            result = job.result()
+            result = network.retry(partial(self._result_of, job), self._patience)
             self.done += count
             yield from (_outcomes(result, index) for index in range(count))
 

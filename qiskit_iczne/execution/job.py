@@ -27,8 +27,7 @@ from .followed_file import FollowedFile, make_room_for
 from .job_details import JobDetails
 from .modes import resolve_mode
 from .run import Run
-from .simulators.local import LocalJob
-from .status import FINAL, Status, status_of
+from .status import FINAL, Status
 from .submitting import submit
 
 logger = logging.getLogger(__name__)
@@ -271,7 +270,7 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
             mode: Where to run them, as for `ICZNEEstimator`; for example a new session on the same
                 backend. By default, where the run began, and as single jobs if its session has
                 closed.
-            max_qpu_seconds: A new cap for the whole run, towards which its charges so far count.
+            max_qpu_seconds: A new cap for the whole run, towards which its jobs so far count.
                 An adaptive run that has stopped at its cap then goes on.
             max_execution_time: A new limit for each sampler job.
 
@@ -351,16 +350,10 @@ class ICZNEJob(JobDetails, BasePrimitiveJob[PrimitiveResult, Status]):
         """
         run = self._run
         run.take_samples_from_files()  # The file may hold samples that only it has.
-        for sampler_job in run.pending():
-            try:
-                local = isinstance(sampler_job.job, LocalJob) and not run.cancelled
-                if local or (sampler_job.job is not None and status_of(sampler_job.job) in FINAL):
-                    advancing.collect(run, sampler_job)
-            except Exception:  # The file has the job's id, which is what matters most now.
-                logger.warning(
-                    "Sampler job %s is saved by its id.", sampler_job.job_id, exc_info=True
-                )
+        advancing.collect_finished(run, wait_for_local=not run.cancelled)
         run.save(path, follow=follow or run.options.environment.private)
+        if follow and run.mode is not None and run.pending() and not run.cancelled:
+            self._start()  # Samples are saved as they arrive, whether or not anyone waits.
         self._warn_of_unsaved_options()
 
     @classmethod

@@ -116,12 +116,14 @@ class Mode:
             return self.simulate.twirl_variance(circuit)
         return TwirlVariance(0.0, 0.0) if self.simulate is simulate_statevector else UNKNOWN
 
-    def submit_elsewhere(self, pubs: Sequence[SamplerPub], seeds: Sequence[int]) -> Any:
+    def submit_elsewhere(
+        self, pubs: Sequence[SamplerPub], seeds: Sequence[int], patience: float
+    ) -> Any:
         """Start one job on a simulator or on the user's sampler."""
         if self.simulate is not None:
             return LocalJob(self.simulate, pubs, seeds)
         if isinstance(self.sampler, BackendSampler):
-            return BackendJob(self.sampler, pubs, seeds[0])
+            return BackendJob(self.sampler, pubs, seeds[0], patience)
         assert self.sampler is not None
         return self.sampler.run(join_pubs(pubs))
 

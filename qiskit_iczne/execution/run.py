@@ -157,6 +157,11 @@ class Run(SavedRun):
     def use_mode(self, mode: Mode) -> None:
         """Send the remaining sampler jobs to `mode`, which must be the same device."""
         name = getattr(mode.backend, "name", None)
+        has_own_samples = any(job.latest and not job.latest.failure for job in self.sampler_jobs)
+        if mode.simulate is not None and has_own_samples:
+            name = name or "an exact simulator"
+        if not mode.on_service and any(plan.dry_run for plan in self.run_data.plans):
+            raise ValueError("A dry run can go on only on IBM's service. Elsewhere it would run.")
         if None not in (name, self.backend_name) and name != self.backend_name:
             raise ValueError(
                 f"The run began on {self.backend_name}, and samples of {name} cannot be mixed "

@@ -109,7 +109,7 @@ def _start_elsewhere(run: Run, sampler_job: SamplerJob, pubs: Sequence[SamplerPu
         if sampler_job.job_id is not None or run.cancelled:
             return
         seeds = _seeds(run, sampler_job)
-        job = run.context.copy().run(run.find_mode().submit_elsewhere, pubs, seeds)
+        job = run.context.copy().run(run.find_mode().submit_elsewhere, pubs, seeds, run.patience)
         (submission := Submission()).take_on(job)
         sampler_job.latest, sampler_job.error = submission, None
         run.record(sampler_job)

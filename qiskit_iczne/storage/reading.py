@@ -97,6 +97,9 @@ def _read_manifest(members: Members, path: object) -> tuple[Manifest, ICZNEOptio
         raise members.damaged(f"its manifest is not one of its version ({error!r})") from error
     try:
         manifest = Manifest.model_validate(raw)
+        limits = manifest.options.get("limits")
+        if isinstance(limits, dict) and limits.get("retry_seconds", 0) is None:
+            limits["retry_seconds"] = math.inf  # JSON has no infinity, so it was written as null.
         options = ICZNEOptions.model_validate(manifest.options)
         for pub in manifest.pubs:
             settings: dict[str, Any] = dict(pub.settings)

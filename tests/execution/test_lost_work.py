@@ -1,10 +1,23 @@
 """Single ways of losing money or samples. test_recovery.py mixes them."""
 
 import logging
+import math
 import shutil
+from types import SimpleNamespace
 
 import pytest
-from helpers import ADAPTIVE, BELL_PUB, SMALL, SPLIT, assert_close, assert_same, finish, isa_bell
+from helpers import (
+    ADAPTIVE,
+    BELL_PUB,
+    SMALL,
+    SPLIT,
+    Spy,
+    assert_close,
+    assert_same,
+    bell,
+    finish,
+    isa_bell,
+)
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2, StatevectorSampler
 from qiskit.providers.basic_provider import BasicSimulator
@@ -18,6 +31,7 @@ from service import Server, Service, wait_until
 from qiskit_iczne import ICZNEEstimator, ICZNEJob, ICZNEJobError, ICZNEWarning
 from qiskit_iczne.execution import followed_file
 from qiskit_iczne.execution.backends import BackendJob
+from qiskit_iczne.storage.reading import read_run
 
 PRIVATE = {"environment": {"private": True}}
 IMPATIENT = SMALL | {"limits": {"retry_seconds": 0}}
@@ -258,10 +272,99 @@ def test_resuming_is_not_advised_for_a_job_that_the_service_refuses(server, back
 def test_the_jobs_of_a_seeded_backend_do_not_share_their_seed(monkeypatch):
     seeds, start = [], BackendJob.__init__
 
-    def note_the_seed(job, sampler, pubs, seed):
+    def note_the_seed(job, sampler, pubs, seed, patience):
         seeds.append(seed)
-        start(job, sampler, pubs, seed)
+        start(job, sampler, pubs, seed, patience)
 
     monkeypatch.setattr(BackendJob, "__init__", note_the_seed)
     ICZNEEstimator(BasicSimulator(), SPLIT).run([BELL_PUB]).result()
     assert len(set(seeds)) == len(seeds) > 1
+
+
+def test_an_interrupt_before_sending_does_not_leave_the_job_of_an_earlier_call(server, backend):
+    def interrupted():
+        raise KeyboardInterrupt
+        yield
+
+    estimator = ICZNEEstimator(backend, SMALL)
+    earlier = estimator.run([BELL_PUB])
+    with pytest.raises(ValueError, match="PUB 0"):
+        estimator.run([(isa_bell(), "Z")])
+    assert estimator.last_job is earlier
+    with pytest.raises(KeyboardInterrupt):
+        estimator.run(interrupted())
+    assert (estimator.last_job, len(server.jobs)) == (None, 1)
+
+
+def test_a_dropped_connection_to_another_vendor_costs_no_shots(monkeypatch):
+    backend, sent, faults = BasicSimulator(), [], [ConnectionError("Dropped.")]
+    run = backend.run
+
+    def run_with_a_fault(circuits, **options):
+        sent.append(len(circuits) * options["shots"])
+        job = run(circuits, **options)
+
+        def result():
+            if faults:
+                raise faults.pop()
+            return job.result()
+
+        return SimpleNamespace(result=result)
+
+    monkeypatch.setattr(backend, "run", run_with_a_fault)
+    job = ICZNEEstimator(backend, SMALL).run([(bell(), "ZZ")])
+    result = job.result()[0]
+    assert result.data.evs == pytest.approx(1)
+    assert sum(sent) == result.metadata["total_shots"] + result.metadata["calibration_shots"]
+    assert not faults
+
+
+def test_a_run_that_was_half_submitted_saves_the_samples_that_it_has(tmp_path):
+    class WithQuota(Spy):
+        def run(self, pubs, *, shots=None):
+            if len(self.jobs) == 2:
+                raise RuntimeError("The quota is used up.")
+            (job := super().run(pubs)).result()
+            return job
+
+    path, second = tmp_path / "run.iczne", Spy()
+    with pytest.raises(ICZNEJobError, match="1 of 3"):
+        ICZNEEstimator(WithQuota(), SPLIT | {"save_to": path}).run([BELL_PUB]).result()
+    assert_close(ICZNEJob.load(path).resume(second).result()[0].data, [1, 0], max_std=0.1)
+    assert len(second.jobs) == 1
+
+
+def test_a_followed_file_gets_its_samples_although_nobody_waits(server, backend, tmp_path):
+    server.hold = True
+    job = ICZNEEstimator(backend, SMALL).run([BELL_PUB])
+    job.save(tmp_path / "run.iczne", follow=True)
+    server.release()
+    wait_until(lambda: read_run(tmp_path / "run.iczne").result is not None)
+    assert_same(ICZNEJob.load(tmp_path / "run.iczne").result(), job.result())
+
+
+def test_a_devices_samples_are_not_mixed_with_those_of_an_exact_simulator(server, backend):
+    server.failures[1] = "Internal error."
+    job = ICZNEEstimator(backend, SPLIT).run([BELL_PUB])
+    with pytest.raises(ICZNEJobError):
+        job.result()
+    with pytest.raises(ValueError, match="samples of an exact simulator cannot be mixed"):
+        job.resume(StatevectorSampler())
+    finish(job.resume(), server)
+
+
+def test_a_dry_run_is_not_resumed_on_a_sampler_that_would_run_it(server, backend):
+    server.failures[0], spy = "Internal error.", Spy()
+    job = ICZNEEstimator(backend, SMALL).run([BELL_PUB], dry_run=True)
+    with pytest.raises(ValueError, match="dry run"):
+        job.resume(spy)
+    assert not spy.jobs
+
+
+def test_a_run_that_retries_for_ever_can_be_loaded(tmp_path):
+    options = SMALL | {"limits": {"retry_seconds": math.inf}}
+    job = ICZNEEstimator(StatevectorSampler(), options).run([BELL_PUB])
+    job.save(tmp_path / "run.iczne")
+    loaded = ICZNEJob.load(tmp_path / "run.iczne")
+    assert loaded.inputs["options"]["limits"]["retry_seconds"] == math.inf
+    assert_same(loaded.result(), job.result())
