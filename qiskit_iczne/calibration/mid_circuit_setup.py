@@ -20,9 +20,9 @@ from ..data import Plan
 from ..planning.kinds import fold
 from ..planning.pub import Pub
 
-#: A row's basis is `BASES` times its setting, plus one of these: the axis Z, X or Y of the waiting
-#: circuit, or the parity circuit from |0⟩ or from |1⟩.
-AXES, FROM_ZERO, FROM_ONE, BASES = 3, 3, 4, 5
+#: A row's basis is `BASES` times its setting, plus 0 to 2 for the `AXES` Z, X and Y of the waiting
+#: circuit, or 3 for the parity circuit from |0⟩, or `FROM_ONE` for that from |1⟩.
+AXES, FROM_ONE, BASES = 3, 4, 5
 #: The waiting circuit is as long as the reported errors need to give this decay at factor 1.
 _DECAY = 0.2
 #: Its most repeats, and the most ``if`` in each.

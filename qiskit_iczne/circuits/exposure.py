@@ -15,6 +15,7 @@ from .events import bits_with_copies, waiting_qubits
 from .feed_forward import Reading
 from .flat import FlatCircuit
 from .layers import Layer
+from .one_qubit import PAULI_OF_AXIS, PAULI_Z
 from .operations import Kind, Op, can_repeat, is_reset
 from .parameters import Bindings
 from .prediction import Paths, ReportedNoise, start_paths, trace_paths
@@ -23,9 +24,6 @@ from .prediction import Paths, ReportedNoise, start_paths, trace_paths
 _ALL_PATHS, _FEWEST_PATHS, _MOST_PATHS = 2048, 8, 128
 #: The number of a sweep's parameter sets that share the paths.
 _SETS = 4
-#: A path numbers X, Z and Y as 1, 2 and 3. These are its Z, X and Y, the order that terms use.
-_AXES = np.array([2, 1, 3])
-_Z = 2
 
 #: One of a device's measurements or resets: its name and its qubit.
 Instrument = tuple[str, int]
@@ -97,7 +95,7 @@ class _Waits:
         repeats, qubits = can_repeat(layer.events[0]), waiting_qubits(layer)
         self.losses[int(repeats)] += self._noise.of_waiting(layer, paulis)
         if repeats:
-            along = paulis[qubits] == _AXES[:, None, None]
+            along = paulis[qubits] == PAULI_OF_AXIS[1:, None, None]
             self.seconds[:, qubits] += self._noise.length_of_wave(layer) * along
 
 
@@ -140,7 +138,7 @@ def predict_exposure(
     by_set = [paths.events.readings[::-1] for paths in traced]
     readings, count = by_set[0], paulis.shape[1]
     needed = [np.reshape([r.needed for r in each], (-1, count)) for each in by_set]
-    state = [np.reshape([r.after == _Z for r in each], (-1, count)) for each in by_set]
+    state = [np.reshape([r.after == PAULI_Z for r in each], (-1, count)) for each in by_set]
     outcomes, states = mean(needed), mean(state)
     both = mean([a * b for a, b in zip(needed, state, strict=True)])
     felt = outcomes + states - both

@@ -14,10 +14,8 @@ import numpy as np
 from qiskit.circuit import Clbit, Qubit
 
 from .conditions import bits_read, parity_bits
-from .one_qubit import PAULIS
+from .one_qubit import PAULI_Z, PAULIS
 from .operations import Kind, Op, branch_ops, can_repeat, distinct_ops
-
-_Z = 2
 
 
 @dataclass(frozen=True)
@@ -94,7 +92,7 @@ class EventPaths:
         self.alive &= paulis[qubit] % 2 == 0  # Only I and Z, which are 0 and 2, outlast it.
         if "reset" in op.name:
             paulis[qubit] = 0
-        paulis[qubit] ^= np.uint8(_Z) * needed
+        paulis[qubit] ^= np.uint8(PAULI_Z) * needed
 
     def _branch(self, op: Op, paulis: np.ndarray, rng: np.random.Generator) -> None:
         """Carry the paths back through an ``if``, and note which of them need its bits."""
@@ -128,5 +126,5 @@ class EventPaths:
             felt = felt | self._needs[bit]
         for inner in distinct_ops([op], self._wires):
             if inner.kind is Kind.IRREVERSIBLE:
-                self.readings.append(Reading(inner, felt, np.uint8(_Z) * felt, nested=True))
+                self.readings.append(Reading(inner, felt, np.uint8(PAULI_Z) * felt, nested=True))
         return felt

@@ -119,7 +119,7 @@ def read_dag(
         unpad: Take out the padding of a scheduled circuit.
 
     Raises:
-        CircuitError: For a loop, or an instruction that is not native.
+        CircuitError: For a while loop, or an instruction that is not native.
     """
     # A scheduler's start times belong to the nodes of this DAG, and every pass writes a new one.
     properties.pop("node_start_time", None)

@@ -13,19 +13,18 @@ import numpy as np
 from ..observables import axes_of
 from .flat import FlatCircuit
 from .gate_set import VIRTUAL
-from .one_qubit import PAULI_PAIRS, PAULIS
+from .one_qubit import PAULI_OF_AXIS, PAULI_PAIRS, PAULI_Z, PAULIS
 from .operations import Kind, Op, generic_matrix, wires_of
 
 #: The axes 1, 2 and 3 are numbered as in `PAULIS`. The observables do not act on a qubit whose
 #: axis is OUTSIDE, and commute with no Pauli on one whose axis is NO_AXIS.
 OUTSIDE, NO_AXIS = 0, 4
-_Z = 2
 
 
 def _axes_before(op: Op) -> list[int]:
     """Return the axis before a one-qubit gate, for each axis after it."""
     if op.name in VIRTUAL and op.item.is_parameterized():
-        return [OUTSIDE, NO_AXIS, _Z, NO_AXIS, NO_AXIS]
+        return [OUTSIDE, NO_AXIS, PAULI_Z, NO_AXIS, NO_AXIS]
     gate = generic_matrix(op)
     if gate is None:
         return [OUTSIDE, NO_AXIS, NO_AXIS, NO_AXIS, NO_AXIS]
@@ -81,6 +80,5 @@ def within_light_cone(
     axes = {}
     for qubit, column in zip(qubits, axes_of(terms).T, strict=True):
         found = set(column[column > 0].tolist())
-        # A term's letters number Z, X and Y as 1, 2 and 3.
-        axes[qubit] = NO_AXIS if len(found) > 1 else [OUTSIDE, _Z, 1, 3][max(found, default=0)]
+        axes[qubit] = NO_AXIS if len(found) > 1 else int(PAULI_OF_AXIS[max(found, default=0)])
     return replace(circuit, ops=light_cone(circuit.ops, axes))

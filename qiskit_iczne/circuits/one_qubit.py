@@ -17,6 +17,9 @@ from qiskit.quantum_info import Operator
 #: I, X, Z and Y. A Pauli's number has 1 for its X part and 2 for its Z part, so the product of two
 #: Paulis is the exclusive or of their numbers.
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
+PAULI_Z = 2
+#: The number in `PAULIS` of each axis of a term, which numbers I, Z, X and Y as 0 to 3.
+PAULI_OF_AXIS = np.array([0, 2, 1, 3])
 #: Two-qubit Paulis, at index 4·(second qubit's) + (first qubit's).
 PAULI_PAIRS = np.array([np.kron(second, first) for second in PAULIS for first in PAULIS])
 STANDARD_GATES = get_standard_gate_name_mapping()

@@ -22,7 +22,7 @@ from .events import waiting_qubits, with_waits
 from .feed_forward import EventPaths
 from .gate_set import FEED_FORWARD, GateSet, OpenTarget
 from .layers import Layer, Step, Wait
-from .one_qubit import PAULI_PAIRS, PAULIS
+from .one_qubit import PAULI_OF_AXIS, PAULI_PAIRS, PAULIS
 from .operations import (
     Kind,
     Op,
@@ -143,8 +143,6 @@ def unreported_events(ops: Sequence[Op], gates: GateSet) -> set[str]:
     return {op.name for op in timed if gates.durations.reported(op.name, op.qubits) is None}
 
 
-#: From the axes of a term (Z 1, X 2, Y 3) to the numbers of `PAULIS`.
-_PAULI_OF_AXIS = np.array([0, 2, 1, 3])
 #: A path never takes a turn whose chance is below this, which may be a rounding error.
 _UNLIKELY = 1e-6
 
@@ -309,5 +307,5 @@ def start_paths(
 ) -> np.ndarray:
     """Return `copies` paths from each term, shape (wires, terms · copies)."""
     paulis = np.zeros((len(noise.slots), len(terms) * copies), int)
-    paulis[list(qubits)] = np.repeat(_PAULI_OF_AXIS[axes_of(terms)], copies, axis=0).T
+    paulis[list(qubits)] = np.repeat(PAULI_OF_AXIS[axes_of(terms)], copies, axis=0).T
     return paulis

@@ -86,7 +86,7 @@ class FoldGates(TransformationPass):
             The variants from 0 up to ``property_set["variants"]`` together fold all layers alike.
 
     Raises:
-        ValueError: For a bad argument. When the pass runs: for a loop, a non-native circuit,
+        ValueError: For a bad argument. When the pass runs: for a while loop, a non-native circuit,
             an unknown gate name, or a result past `max_gates`.
 
     Examples:

@@ -87,8 +87,8 @@ class TwirlGates(TransformationPass):
             fold with ``FoldGates(layers=True, segment=...)``, which keeps the copies independent.
 
     Raises:
-        ValueError: For `measure` or `uniform` without `parametric`. When the pass runs: for a loop
-            or a non-native circuit.
+        ValueError: For `measure` or `uniform` without `parametric`. When the pass runs: for a
+            while loop or a non-native circuit.
     """
 
     def __init__(
