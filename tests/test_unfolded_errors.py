@@ -7,9 +7,12 @@ import pytest
 from helpers import Spy, assert_close, assert_same, by_template, codes, estimate, noisy
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
+from qiskit.circuit.library import RZZGate
 from qiskit.primitives import StatevectorEstimator
 from qiskit.quantum_info import Operator
 from qiskit.transpiler import InstructionProperties
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, coherent_unitary_error
 from qiskit_ibm_runtime import Batch
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeFractionalBackend
 from service import Server, Service
@@ -122,6 +125,36 @@ def test_the_calibrations_are_shared_and_reused():
     assert again.metadata["calibration_shots"] < first[0].metadata["calibration_shots"] / 10
     for result, angle in zip([*first, again], (0.6, 0.98, 0.2), strict=True):
         assert_close(result.data, np.cos(8 * angle), sigmas=3.5, max_std=0.015)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:(?s).*wrong angle")
+@pytest.mark.parametrize("pair", [(0, 1), (1, 2)])
+def test_the_next_call_sees_that_the_angle_of_any_one_pair_has_drifted(pair):
+    circuit = QuantumCircuit(4)
+    circuit.h(1)
+    for qubit in [0, 2, 1] * 8:  # Qubit 1 precesses by 16 · 0.3 in all.
+        circuit.rzz(0.3, qubit, qubit + 1)
+    target, device = line(4, ("cz", "rzz")), AerDevice()
+    pub = native(circuit, target), "IIXI"
+    estimator = ICZNEEstimator(device, {"seed": 1, "light_cones": False, **FEW_ROWS}, target=target)
+    estimator.run([pub]).result()
+    device.turn, device.turned_pairs = (lambda angle: 1.05 * angle), [pair]
+    drifted, later = (estimator.run([pub]).result()[0] for _ in range(2))
+    assert drifted.metadata["reused_shots"] == 0 < later.metadata["reused_shots"]
+    assert abs(drifted.data.evs - np.cos(4.8)) < 3.5 * drifted.data.stds
+    assert_close(later.data, np.cos(4.8), sigmas=3.5, max_std=0.02)
+
+
+def test_on_aer_the_angle_is_measured_with_the_label_that_its_noise_goes_by():
+    noise, circuit = NoiseModel(["rz", "sx", "x", "cx", "rzz"]), QuantumCircuit(2)
+    noise.add_all_qubit_quantum_error(coherent_unitary_error(RZZGate(0.02).to_matrix()), ["slow"])
+    circuit.h(0)
+    for _ in range(10):
+        circuit.append(RZZGate(0.4, label="slow"), [0, 1])
+    assert_close(
+        estimate(AerSimulator(noise_model=noise), circuit, "IX").data, np.cos(4), max_std=0.02
+    )
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,12 @@ def _result(rows):
 
 
 class AerDevice(BaseSamplerV2):
-    """Qubits that start in |1⟩ with the chances `start`, and rotations that turn by `turn`(θ)."""
+    """Qubits that start in |1⟩ with the chances `start`, and rotations that turn by `turn`(θ).
+
+    If `turned_pairs` is set, only the rotations on those pairs of qubits do.
+    """
+
+    turned_pairs = None
 
     def __init__(self, start=0.0, turn=None, error=0.004, seed=0):
         self.start, self.turn, self.jobs = start, turn, []
@@ -56,7 +61,9 @@ class AerDevice(BaseSamplerV2):
         for qubit, p in enumerate(np.broadcast_to(self.start, circuit.num_qubits)):
             circuit.append(pauli_error([("X", p), ("I", 1 - p)]), [qubit])
         for item in pub.circuit.data:
+            qubits = tuple(pub.circuit.find_bit(qubit).index for qubit in item.qubits)
             turned = self.turn and item.name in ROTATIONS
+            turned = turned and (self.turned_pairs is None or qubits in self.turned_pairs)
             gate = item.operation.base_class(self.turn(*item.params)) if turned else item.operation
             circuit.append(gate, item.qubits, item.clbits, copy=False)
         parameters = circuit.parameters

@@ -8,7 +8,7 @@ The error δ is measured at two angles, and taken to be linear in θ. The user's
 with that error taken off.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -18,6 +18,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from qiskit.circuit import Parameter
 
+from ..arrays import group_by
 from ..circuits.gate_set import GateSet
 from ..circuits.one_qubit import STANDARD_GATES, gate_matrices
 from ..circuits.operations import ROTATIONS, Op
@@ -138,7 +139,7 @@ class AngleCalibration(PairCalibration, Tuning):
                 b,
                 _NAMES.index(name) + len(_NAMES) * repeats_index,
             )
-            for name, (a, b) in rotations
+            for name, (a, b), _ in rotations
         ]
         arrays = {
             SENSITIVITIES: pub.sensitivity.angles,
@@ -158,6 +159,10 @@ class AngleCalibration(PairCalibration, Tuning):
         check_array(plan, RANGES, count, 4)
         check_array(plan, self.array, count, len(_KNOTS))
 
+    def sharing_key(self, pub: Pub, plan: Plan) -> Hashable:
+        """Add the rotations' labels, which the setup does not hold."""
+        return super().sharing_key(pub, plan), *list_rotations(pub.circuit)
+
     def factors(self, noise_factors: Sequence[float]) -> dict[int, float]:
         """Return the two knots, which stand in the place of noise factors."""
         return dict(enumerate(_KNOTS.tolist()))
@@ -172,15 +177,16 @@ class AngleCalibration(PairCalibration, Tuning):
         Each pair's first qubit ends along X if its gate has no error.
         """
         gates, before, steps, after = pub.circuit.gates, [], [], []
-        pairs = [pair for pair in self.pairs(plan) if pair.setting == variant]
+        pairs = self.pairs(plan)
         angle, repeats = noise_factor, _repeats(pairs[0])
-        for pair in pairs:
-            name = _NAMES[pair.gate % len(_NAMES)]
-            first, second = (_FROM_Z[axis] for axis in ROTATIONS[name])
+        for pair, rotation in zip(pairs, list_rotations(pub.circuit), strict=True):
+            if pair.setting != variant:
+                continue
+            first, second = (_FROM_Z[axis] for axis in ROTATIONS[rotation.name])
             turn_back = gate_matrices("rz", -repeats * angle) @ first.conj().T
             before += gates.one_qubit(first @ _FROM_Z[1], pair.first)[0]
             before += gates.one_qubit(second, pair.second)[0]
-            steps.append(_rotation((name, (pair.first, pair.second)), angle, gates))
+            steps.append(_rotation(rotation, angle, gates))
             after += gates.one_qubit(turn_back, pair.first)[0]
             after += gates.one_qubit(second.conj().T, pair.second)[0]
         return twirl(circuit_of(pub, before, [steps] * repeats, after), plan)
@@ -253,16 +259,25 @@ class AngleCalibration(PairCalibration, Tuning):
         return replace(freed, bindings=Bindings(parameters, values))
 
     def check_rows(self, plan: Plan, rows: float, call: int) -> dict[CircuitKey, int]:
-        """Return one pair of rows, of the sine at the larger angle in each setting in turn."""
-        setting = (call - 1) % count_settings(plan.calibrations[ANGLES].setup)
-        return {CircuitKey(ANGLES, 1, _BASES * setting): 2}
+        """Return one pair of rows for each setting, of the sine at the larger angle."""
+        settings = range(count_settings(plan.calibrations[ANGLES].setup))
+        return {CircuitKey(ANGLES, 1, _BASES * setting): 2 for setting in settings}
 
     def change_chances(self, rows: Samples, recent: np.ndarray, width: int) -> list[float]:
-        """Test for a change in the phases, summed over the qubits."""
-        ones = unpack(rows.bits, width).sum(axis=-1, dtype=int)
-        return [
-            change_chance((ones - ones.mean()) * (1 - 2 * _is_flipped(rows.sets)), rows, recent)
+        """Test for a change in the phases: of all qubits together, and of any one."""
+        phases = unpack(rows.bits, width).astype(float)
+        circuits = [where for _, where in group_by(rows.factors, rows.bases)]
+        for where in circuits:
+            phases[where] -= phases[where].mean(axis=(0, 1))
+        phases *= 1 - 2 * _is_flipped(rows.sets)[..., None]
+        alone = [
+            change_chance(own, rows[where], recent[where])
+            for where in circuits
+            if recent[where].any()
+            for own in np.moveaxis(phases[where], -1, 0)
         ]
+        together = change_chance(phases.sum(axis=-1), rows, recent)
+        return [together, min(alone, default=1.0) * max(len(alone), 1)]
 
 
 def _is_flipped(serial_numbers: np.ndarray) -> np.ndarray:
@@ -274,11 +289,9 @@ def _repeats(pair: Pair) -> int:
     return _REPEATS[pair.gate // len(_NAMES)]
 
 
-def _rotation(
-    rotation: Rotation, angle: float | Parameter, gates: GateSet, label: str | None = None
-) -> Op:
-    name, qubits = rotation
-    return gates.op(STANDARD_GATES[name].base_class(angle, label=label), qubits)
+def _rotation(rotation: Rotation, angle: float | Parameter, gates: GateSet) -> Op:
+    gate = STANDARD_GATES[rotation.name].base_class(angle, label=rotation.label or None)
+    return gates.op(gate, rotation.qubits)
 
 
 def _phases(
@@ -312,14 +325,18 @@ def _free_ops(pub: Pub) -> tuple[list[Op], np.ndarray, np.ndarray]:
     numbers = {rotation: i for i, rotation in enumerate(list_rotations(pub.circuit))}
     ops = [op for op in dict.fromkeys(pub.circuit.ops) if has_free_angle(op)]
     angles = np.transpose([pub.bindings[op.item.params[0]] for op in ops])
-    return ops, np.array([numbers[op.name, op.qubits] for op in ops]), angles
+    return ops, np.array([numbers[Rotation.of(op, pub.circuit)] for op in ops]), angles
 
 
 def _with_free_angles(pub: Pub) -> tuple[Pub, np.ndarray, np.ndarray]:
     """Return the PUB with a new parameter in each of `_free_ops`, and the rest of that result."""
     ops, numbers, angles = _free_ops(pub)
     freed = {
-        op: _rotation((op.name, op.qubits), _angle_parameter(i), pub.circuit.gates, op.item.label)
+        op: _rotation(
+            Rotation(op.name, op.qubits, op.item.label or ""),
+            _angle_parameter(i),
+            pub.circuit.gates,
+        )
         for i, op in enumerate(ops)
     }
     circuit = replace(pub.circuit, ops=[freed.get(op, op) for op in pub.circuit.ops])

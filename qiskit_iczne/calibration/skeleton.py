@@ -2,7 +2,7 @@
 
 It is some of the circuit's layers without their one-qubit gates, folded, and followed by their
 inverse. It starts from eigenstates of X, Y or Z, and each bit then decays as a single exponential.
-It has none of the user's parameters, so all parameter sets can share it.
+Its noise does not depend on the user's parameter values, so all parameter sets can share it.
 """
 
 import math
@@ -133,5 +133,7 @@ def _at_quarter_turn(step: Step, gates: GateSet) -> Step:
     """Return a rotation at the angle π/2, where it is a Clifford gate with much the same noise."""
     if isinstance(step, Wait) or step.name not in ROTATIONS:
         return step
-    quarter = gates.op(STANDARD_GATES[step.name].base_class(pi / 2), step.qubits)
+    quarter = gates.op(
+        STANDARD_GATES[step.name].base_class(pi / 2, label=step.item.label), step.qubits
+    )
     return quarter if gates.supports(quarter) else step

@@ -9,14 +9,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import evenly
 from ..observables import is_projector
 from .flat import FlatCircuit
+from .gate_set import OpenTarget
 from .layers import Layer
 from .light_cones import NO_AXIS, light_cone
+from .one_qubit import PAULI_Z
 from .operations import ROTATIONS, Kind, Op, distinct_ops
 from .parameters import Bindings
 from .prediction import ReportedNoise, start_paths, trace_paths
@@ -33,10 +36,24 @@ _PATHS_IF_BROKEN = 48
 _SETS = 3
 #: The most broken things that a warning names.
 _NAMED = 8
-_Z = 2
 
-#: One of a device's two-qubit rotations: its name and its qubits.
-Rotation = tuple[str, tuple[int, ...]]
+
+class Rotation(NamedTuple):
+    """One of a device's two-qubit rotations.
+
+    Attributes:
+        label: The gate's label on Aer, whose noise models go by labels. Elsewhere it is empty.
+    """
+
+    name: str
+    qubits: tuple[int, ...]
+    label: str
+
+    @classmethod
+    def of(cls, op: Op, circuit: FlatCircuit) -> Rotation:
+        """Return the rotation that one of a circuit's ops uses."""
+        on_aer = isinstance(circuit.gates.target, OpenTarget)
+        return cls(op.name, op.qubits, (op.item.label or "") * on_aer)
 
 
 @dataclass(frozen=True)
@@ -102,7 +119,7 @@ def has_free_angle(op: Op) -> bool:
 
 def list_rotations(circuit: FlatCircuit) -> list[Rotation]:
     """Return the rotations that a circuit uses at an angle for which `has_free_angle` holds."""
-    return sorted({(op.name, op.qubits) for op in set(circuit.ops) if has_free_angle(op)})
+    return sorted({Rotation.of(op, circuit) for op in set(circuit.ops) if has_free_angle(op)})
 
 
 @dataclass(frozen=True)
@@ -140,7 +157,7 @@ class _Watcher:
     def __init__(self, circuit: FlatCircuit, broken: Broken, paths: int) -> None:
         numbers = {rotation: i for i, rotation in enumerate(list_rotations(circuit))}
         self._rotations = {
-            op: (numbers[op.name, op.qubits], *op.qubits, *ROTATIONS[op.name])
+            op: (numbers[Rotation.of(op, circuit)], *op.qubits, *ROTATIONS[op.name])
             for op in set(circuit.ops)
             if has_free_angle(op)
         }
@@ -194,7 +211,7 @@ def predict_sensitivity(
 
     # Only paths of I and Z have a value in |0…0⟩, and each Z changes its sign with the qubit.
     initial = [paths.start[list(qubits)] for paths in traced]
-    z, identity = (by_term([start == pauli for start in initial]) for pauli in (_Z, 0))
+    z, identity = (by_term([start == pauli for start in initial]) for pauli in (PAULI_Z, 0))
     weights = np.divide(z, z + identity, out=np.full(z.shape, 0.5), where=z + identity > 0)
     clifford = traced[0].clifford and not bindings.values.size and traced[0].events.exact
     # A Pauli that begins as X or Y on some qubit is 0, however the qubits start.
