@@ -23,6 +23,7 @@ from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_iczne import ICZNEEstimator, ICZNEOptions
+from qiskit_iczne.circuits.operations import AT_REST, BOUNDARY
 
 # Equal options.
 
@@ -321,3 +322,58 @@ def test_calibrations_are_measured_again_after_a_refresh(in_place):
     backend.current = backend.target if in_place else Refreshed().target
     report("cx", error=0.005)(backend.target)
     assert_same(run(estimator, "ZZI"), run(ICZNEEstimator(backend, options), "ZZI"))
+
+
+# Names, labels and bits that look alike.
+
+
+@pytest.mark.parametrize("name", ["reset_to_one", "measure_and_flip"])
+def test_a_sub_circuit_is_not_judged_by_its_name(name):
+    part = QuantumCircuit(1, name=name)
+    part.reset(0)
+    part.x(0)
+    circuit = QuantumCircuit(2)
+    circuit.append(part, [0])
+    circuit.cx(0, 1)
+    assert_close(estimate(AerSimulator(), circuit, "ZI").data, -1)
+
+
+@pytest.mark.parametrize("label", ["layer", "end of layer", "segment", BOUNDARY, AT_REST])
+def test_the_label_of_a_barrier_changes_no_value(label):
+    circuit = QuantumCircuit(3)
+    for qubit in range(3):
+        circuit.barrier(label="end of layer")
+        circuit.ry(0.4 + qubit, qubit)
+        circuit.barrier(label=label)
+        circuit.barrier(label="layer")
+        circuit.cx(qubit, (qubit + 1) % 3)
+    exact = DensityMatrix(circuit).expectation_value(Pauli("IXZ")).real
+    assert_close(estimate(AerSimulator(), circuit, "IXZ").data, exact)
+
+
+def test_circuits_that_differ_only_in_the_bits_that_an_if_writes_are_kept_apart():
+    reading = QuantumCircuit(1, 1)
+    reading.measure(0, 0)
+
+    def pub(of_one, of_zero):
+        circuit = QuantumCircuit(4, 3)
+        circuit.x([0, 1])
+        circuit.measure(0, 0)
+        circuit.if_test((circuit.clbits[0], 1), reading, [1], [of_one])
+        circuit.if_test((circuit.clbits[0], 1), reading, [3], [of_zero])
+        with circuit.if_test((circuit.cregs[0], 0b011)):
+            circuit.x(2)
+        return circuit, "IZII"
+
+    results = ICZNEEstimator(AerSimulator(), {"seed": 1}).run([pub(1, 2), pub(2, 1)]).result()
+    assert [float(result.data.evs) for result in results] == pytest.approx([-1, 1])
+
+
+def test_qubits_outside_the_light_cone_get_no_padding():
+    backend, circuit = FakeManilaV2(), QuantumCircuit(5)
+    for _ in range(3):
+        circuit.sx([0, 3])
+        circuit.cx([0, 3], [1, 4])
+    circuit = transpile(circuit, backend, optimization_level=0, scheduling_method="alap")
+    for pub in ICZNEEstimator(backend).prepare([(circuit, "IIIXZ")]).sampler_pubs:
+        assert {pub.circuit.find_bit(q).index for i in pub.circuit for q in i.qubits} == {0, 1}

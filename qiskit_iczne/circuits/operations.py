@@ -25,7 +25,7 @@ from .one_qubit import pulse_of
 LAYER_START, LAYER_END, EMPTY_WAIT = "layer", "end of layer", "wait"
 #: The labels of the barriers that mark where two segments meet, and where a qubit is in |0⟩ because
 #: its gates have not begun or have been undone. See segments.py.
-BOUNDARY, AT_REST = "segment", "at rest"
+BOUNDARY, AT_REST = "segment boundary", "qubit at rest"
 #: The two-qubit rotations exp(-iθ P⊗Q / 2), with P and Q numbered as in `PAULIS`.
 ROTATIONS = {"rzz": (2, 2), "rxx": (1, 1), "ryy": (3, 3), "rzx": (2, 1)}
 #: The names of the instructions that write noise into a circuit. See aer_instructions.py.
@@ -218,8 +218,16 @@ def wires_of(op: Op) -> tuple[int, ...]:
 
 def is_event(op: Op) -> bool:
     """Tell whether an op is a measurement, a reset or an ``if``: what makes a circuit dynamic."""
-    reads = op.name.partition("_")[0] in ("measure", "reset") and len(op.qubits) == 1
-    return op.kind is Kind.BRANCH or (op.kind is Kind.IRREVERSIBLE and reads)
+    return op.kind is Kind.BRANCH or _is_named(op, "measure") or is_reset(op)
+
+
+def _is_named(op: Op, name: str) -> bool:
+    """Tell whether an op is the instruction `name`, or a device's variant such as ``measure_2``.
+
+    A sub-circuit of the user's may have such a name too, but it also has a definition.
+    """
+    is_named = op.kind is Kind.IRREVERSIBLE and op.name.partition("_")[0] == name
+    return is_named and len(op.qubits) == 1 and op.item.operation.definition is None
 
 
 def is_inline_noise(op: Op) -> bool:
@@ -229,7 +237,7 @@ def is_inline_noise(op: Op) -> bool:
 
 def is_reset(op: Op) -> bool:
     """Tell whether an op is a reset, which writes no bit."""
-    return op.kind is Kind.IRREVERSIBLE and op.name.partition("_")[0] == "reset"
+    return _is_named(op, "reset")
 
 
 def can_repeat(event: Op) -> bool:

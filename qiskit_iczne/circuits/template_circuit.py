@@ -67,7 +67,7 @@ def structure(twirled: TwirledCircuit, members: SlotGroups) -> Hashable:
     contents: dict[Hashable, int] = {}
     for step in dict.fromkeys(steps):
         if isinstance(step, TwirledBranch):
-            shape = step.op.signature, step.op.qubits, *map(len, step.blocks)
+            shape = step.op.signature, step.op.qubits, step.op.item.clbits, *map(len, step.blocks)
             codes[step] = contents.setdefault(shape, len(contents))
         elif step not in codes:
             ops = step.gates if isinstance(step, Slot) else [step]

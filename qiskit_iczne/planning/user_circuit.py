@@ -1,6 +1,7 @@
 """The user's circuit, read into the flat circuit that the estimator hands to the passes."""
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
@@ -19,6 +20,8 @@ from ..circuits.operations import (
     Op,
     distinct_ops,
     is_event,
+    is_reset,
+    is_segment_mark,
     qubits_in_use,
     read,
     split_readout,
@@ -69,6 +72,9 @@ def read_circuit(
     _check_instructions(distinct_ops(ops, wires))
     gates = GateSet(ops, wires, target, _registers_in_use(circuit, ops))
     gates.require_native()
+    # The estimator cuts segments of its own, so those of an earlier pass are plain barriers.
+    if plain := {op: gates.barrier(op.qubits) for op in set(ops) if is_segment_mark(op)}:
+        ops = [plain.get(op, op) for op in ops]
     return FlatCircuit(gates.for_slots(ops), gates, padding=padding)
 
 
@@ -97,8 +103,12 @@ def on_qubits(circuit: FlatCircuit, qubits: Collection[int]) -> FlatCircuit:
             inside = tuple(qubit for qubit in op.qubits if qubit in used)
             narrowed[op] = circuit.gates.barrier(inside) if inside else None
     ops = [kept for op in circuit.ops if (kept := narrowed.get(op, op))]
-    decoupled = tuple(qubit for qubit in circuit.padding.decoupled if qubit in used)
-    return replace(circuit, ops=ops, padding=replace(circuit.padding, decoupled=decoupled))
+    padding = replace(
+        circuit.padding,
+        qubits=tuple(qubit for qubit in circuit.padding.qubits if qubit in used),
+        decoupled=tuple(qubit for qubit in circuit.padding.decoupled if qubit in used),
+    )
+    return replace(circuit, ops=ops, padding=padding)
 
 
 def _is_composite(op: Op) -> bool:
@@ -154,7 +164,7 @@ def _without_opening_resets(ops: Sequence[Op]) -> list[Op]:
     started: set[int] = set()
     kept = []
     for op in ops:
-        if op.name.startswith("reset") and op.kind is Kind.IRREVERSIBLE:
+        if is_reset(op) and re.fullmatch(r"reset(_\d+)?", op.name):  # Others may not end in |0⟩.
             if started.isdisjoint(op.qubits):
                 continue
         elif op.kind is not Kind.FENCE:
