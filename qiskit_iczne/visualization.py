@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .analysis.fit import NoiseCurve
-from .analysis.samples import split_by_pub
+from .analysis.samples import PubSamples, split_by_pub
 from .analysis.values import NoisyValues
 from .execution.job import ICZNEJob
 from .methods.base import METHODS, Method
@@ -26,47 +26,45 @@ __all__ = ["plot_comparison", "plot_extrapolation", "plot_noise_scaling"]
 Index = int | tuple[int, ...]
 
 
+def _samples_of(job: ICZNEJob, pub: int) -> PubSamples:
+    if not isinstance(job, ICZNEJob):
+        raise TypeError(f"Plots need the job, which holds the samples, not {type(job).__name__}.")
+    pubs = split_by_pub(job._finished_rounds())
+    if not -len(pubs) <= pub < len(pubs):
+        raise ValueError(f"pub={pub} is out of range: the job has {len(pubs)} PUB(s).")
+    return pubs[pub]
+
+
 @dataclass(frozen=True)
 class _Entry:
-    """One value of a result: the noisy values of its parameter set, and its column in them."""
+    """One value of a result: a method, the noisy values of the parameter set, and their column."""
 
+    method: Method
     noisy: NoisyValues
     column: int
 
     @classmethod
-    def of(cls, job: ICZNEJob, pub: int, index: Index | None) -> _Entry:
-        if not isinstance(job, ICZNEJob):
-            raise TypeError(
-                f"Plots need the job, which holds the samples, not {type(job).__name__}."
-            )
-        pubs = split_by_pub(job._finished_rounds())
-        if not -len(pubs) <= pub < len(pubs):
-            raise ValueError(f"pub={pub} is out of range: the job has {len(pubs)} PUB(s).")
-        samples = pubs[pub]
+    def of(cls, samples: PubSamples, index: Index | None, name: str | None) -> _Entry:
+        """Read a value as the named method does, or as the run's own."""
         shape = samples.plan.set_of.shape
         try:
             place = np.atleast_1d(() if index is None else index)
             flat = int(np.ravel_multi_index(place, shape)) if len(place) else 0
         except ValueError:
             raise ValueError(f"index={index} names no entry of a PUB of shape {shape}.") from None
-        ran = METHODS[samples.plan.method]
-        for each in samples.sets(ran.correct, ran.pool):
+        method = METHODS[ICZNEOptions(method=name or samples.plan.method).method]
+        for each in samples.sets(method.correct, method.pool):
             if flat in each.entries:
                 noisy = each.noisy
                 column = each.entries.tolist().index(flat)
                 if len(noisy.factors) > 1 and noisy.observables.coefficients[[column]].nnz:
-                    return cls(noisy, column)
+                    method.check_can_fit(samples.plan)
+                    return cls(method, noisy, column)
         raise ValueError("Nothing was extrapolated: no gate was folded, or the value is constant.")
 
-    def method(self, name: str | None) -> Method:
-        """Return the named method, or the run's own. Raise if it cannot fit these samples."""
-        method = METHODS[ICZNEOptions(method=name or self.noisy.plan.method).method]
-        method.check_can_fit(self.noisy.plan)
-        return method
-
-    def curve(self, method: Method) -> NoiseCurve:
-        """Return a method's fit, with one position on the noise axis for each noise factor."""
-        curve = method.curve(self.noisy)
+    def curve(self) -> NoiseCurve:
+        """Return the method's fit, with one position on the noise axis for each noise factor."""
+        curve = self.method.curve(self.noisy)
         if curve.places.ndim == 1:
             return curve
         return curve._replace(places=self.noisy.observables.over_terms(self.column, curve.places))
@@ -89,10 +87,8 @@ def _add_legend(ax: Axes, columns: int) -> None:
         ax.legend(fontsize="small", ncols=columns, loc="upper center", bbox_to_anchor=(0.5, -0.16))
 
 
-def _draw_extrapolation(
-    entry: _Entry, method: Method, fitted: NoiseCurve, ax: Axes, exact: float | None
-) -> None:
-    noisy, column = entry.noisy, entry.column
+def _draw_extrapolation(entry: _Entry, fitted: NoiseCurve, ax: Axes, exact: float | None) -> None:
+    method, noisy, column = entry.method, entry.noisy, entry.column
     constant = noisy.observables.constants[column]
     scale = noisy.scales[column]
     places, fit_at, of_twirls = fitted
@@ -103,14 +99,18 @@ def _draw_extrapolation(
     grid = np.linspace(0, 1.05 * places.max(), 40)
     fits = [fit_at(at) for at in grid]
     curve = scale * np.array([fit.values[column] for fit in fits]) + constant
-    stds = scale * np.sqrt([fit.variances[column] for fit in fits])
+    variances = np.array([fit.variances[column] for fit in fits])
+    result = method.mitigate(noisy)
+    # The result's bar also holds errors that the fit does not see, so the band gets those too.
+    stds = scale * np.sqrt(variances + max(result.variances[column] - variances[0], 0))
     ax.plot(grid, curve, color="C0", label="fit, with its 95% band")
     ax.fill_between(grid, curve - 1.96 * stds, curve + 1.96 * stds, color="C0", alpha=0.2, lw=0)
     means = scale * noisy.evs[:, column] + constant
     errors = scale * noisy.stds[:, column]
     ax.errorbar(places, means, errors, fmt="o", color="k", ms=4, label="mean of a factor")
-    value = f"mitigated: {curve[0]:.3f} ± {stds[0]:.3f}"
-    ax.errorbar([0], curve[:1], stds[:1], fmt="D", color="C3", zorder=3, label=value)
+    value, std = scale * result.values[column] + constant, scale * result.variances[column] ** 0.5
+    label = f"mitigated: {value:.3f} ± {std:.3f}"
+    ax.errorbar([0], [value], [std], fmt="D", color="C3", zorder=3, label=label)
     if exact is not None:
         ax.axhline(exact, color="C2", ls="--", lw=1, label="exact")
     ax.set(title=method.title, xlabel=method.axis_label, ylabel="⟨A⟩")
@@ -142,11 +142,10 @@ def plot_extrapolation(
     Raises:
         ValueError: If there is no such entry, or nothing was extrapolated for it.
     """
-    entry = _Entry.of(job, pub, index)
-    chosen = entry.method(method)
-    fitted = entry.curve(chosen)
+    entry = _Entry.of(_samples_of(job, pub), index, method)
+    fitted = entry.curve()
     ax = _new_axes(1) if ax is None else ax
-    _draw_extrapolation(entry, chosen, fitted, ax, exact)
+    _draw_extrapolation(entry, fitted, ax, exact)
     return ax
 
 
@@ -163,12 +162,12 @@ def plot_comparison(
     The other arguments are as for `plot_extrapolation`. The run needs inverted circuits and three
     noise factors.
     """
-    entry = _Entry.of(job, pub, index)
-    methods = [entry.method(name) for name in METHODS[entry.noisy.plan.method].compared()]
-    curves = list(map(entry.curve, methods))
+    samples = _samples_of(job, pub)
+    entries = [_Entry.of(samples, index, name) for name in METHODS[samples.plan.method].compared()]
+    curves = [entry.curve() for entry in entries]
     axes = _new_axes(2) if axes is None else axes
-    for method, fitted, ax in zip(methods, curves, axes, strict=True):
-        _draw_extrapolation(entry, method, fitted, ax, exact)
+    for entry, fitted, ax in zip(entries, curves, axes, strict=True):
+        _draw_extrapolation(entry, fitted, ax, exact)
     return axes
 
 
@@ -180,22 +179,20 @@ def plot_noise_scaling(
     index: Index | None = None,
     method: str | None = None,
 ) -> Axes:
-    """Draw the noise that the inverted circuits measured against what standard ZNE assumes.
+    """Draw the noise that was measured against what standard ZNE assumes.
 
     The default method measures the noise in the observable's light cone, which is assumed to equal
     the noise factor. The paper's methods measure the error strength ε relative to ε at the lowest
     factor, which is assumed to grow as the standard fit implies. Arguments are as for
     `plot_extrapolation`.
     """
-    entry = _Entry.of(job, pub, index)
+    entry = _Entry.of(_samples_of(job, pub), index, method)
     factors = entry.noisy.factors
     grid = np.linspace(factors[0], factors[-1], 30)
-    noise, stds, assumed, ylabel = entry.method(method).noise_scaling(
-        entry.noisy, entry.column, grid
-    )
+    noise, stds, assumed, ylabel = entry.method.noise_scaling(entry.noisy, entry.column, grid)
     ax = _new_axes(1) if ax is None else ax
     ax.plot(grid, assumed, color="0.4", ls="--", label="assumed by standard ZNE")
-    ax.errorbar(factors, noise, stds, fmt="o", color="C0", label="measured by inverted circuits")
+    ax.errorbar(factors, noise, stds, fmt="o", color="C0", label="measured")
     ax.set(title="Noise scaling", xlabel="noise factor λ", ylabel=ylabel)
     _add_legend(ax, columns=1)
     return ax

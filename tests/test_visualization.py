@@ -1,14 +1,16 @@
+import copy
 import io
 import logging
 import sys
 
 import numpy as np
 import pytest
-from helpers import assert_narrow, on_device
+from helpers import assert_narrow, chain, noisy, on_device
 from matplotlib.figure import Figure
 from qiskit.quantum_info import SparsePauliOp
+from qiskit.transpiler import InstructionProperties
 
-from qiskit_iczne import ICZNEJob, progress, summarize
+from qiskit_iczne import ICZNEEstimator, ICZNEJob, progress, summarize
 from qiskit_iczne.data import EXPECTATION
 from qiskit_iczne.visualization import plot_comparison, plot_extrapolation, plot_noise_scaling
 
@@ -33,6 +35,18 @@ def test_the_curve_ends_in_the_result_live_or_saved(method, tmp_path):
         twirls = [np.asarray(points.get_offsets())[:, 1] for points in ax.collections[:3]]
         assert [part.mean() for part in twirls] == pytest.approx(data.evs_noise_factors[0, 1])
         assert sum(map(len, twirls)) == (ran if method == "auto" else 48)
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_iczne.ICZNEWarning")
+def test_a_plot_prints_the_value_and_the_bar_of_the_result():
+    device = noisy(2)
+    target = copy.deepcopy(device.device.target)
+    target["cx"][0, 1] = InstructionProperties(error=1.0)  # It widens the bar, but not the fit.
+    job = ICZNEEstimator(device, {"seed": 1}, target=target).run([(chain(3), "ZI")])
+    for method, ax in zip(("standard", "auto"), plot_comparison(job), strict=True):
+        data = job.reanalyze(method)[0].data
+        label = f"mitigated: {data.evs.item():.3f} ± {data.stds.item():.3f}"
+        assert label in ax.get_legend_handles_labels()[1]
 
 
 def test_comparison_and_scaling():
