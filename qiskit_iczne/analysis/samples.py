@@ -158,11 +158,8 @@ class PubSamples:
         readout = ReadoutErrors.perfect(len(self.plan.qubits))
         for calibration in calibrations_of(self.plan):
             recalled, fresh = self.calibration_rows(calibration.number)
-            if calibration.in_budget:
-                fresh, burst = self._owners[calibration.number]._clean(fresh)
-                any_burst |= burst
-            elif self.plan.drop_bursts:
-                fresh = without_shot_bursts(fresh, self._shot_bursts)
+            fresh, burst = self._owners[calibration.number]._clean(fresh)
+            any_burst |= burst
             recalled = replace(recalled, bits=recalled.bits[:, : fresh.bits.shape[1]])
             found = calibration.estimate(recalled, fresh, self.plan, readout)
             estimates[calibration.number] = found

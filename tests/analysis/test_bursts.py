@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from helpers import Scripted, assert_close, chain, codes, estimate, on_device
+from helpers import Scripted, Spy, assert_close, chain, codes, estimate, noisy, on_device
+from simulator.primitives import finished
 
 from qiskit_iczne import ICZNEWarning, summarize
 
@@ -57,3 +58,25 @@ def test_the_observable_is_never_the_judge():
     assert (
         estimate(sampler, chain(1), "IZ", readout="none", drop_bursts=True).metadata["bursts"] == []
     )
+
+
+class WithReadoutBurst(Spy):
+    """Flips a tenth of the bits in the fourth and fifth eighths of a job."""
+
+    def run(self, pubs, *, shots=None):
+        results, rng = self.inner.run(pubs).result(), np.random.default_rng(0)
+        edges = np.cumsum([0, *(pub.size for pub in pubs)])
+        for start, result in zip(edges, results, strict=False):
+            (bits,) = result.data.values()
+            hit = abs((start + np.arange(bits.size)) / edges[-1] - 0.5) < 1 / 8
+            flips = rng.random((bits.size, bits.num_shots, bits.num_bits)) < 0.1
+            bits.array[...] ^= np.packbits(flips & hit[:, None, None], -1, bitorder="little")
+        return finished(results)
+
+
+def test_a_dropped_burst_leaves_the_readout_calibration_too():
+    device, circuit = noisy(4), chain(15, 4)
+    options = {"default_shots": 40_000, "drop_bursts": True, "target": device.device.target}
+    result = estimate(WithReadoutBurst(device), circuit, "ZZZI", **options)
+    assert len(result.metadata["bursts"]) == 1
+    assert_close(result.data, 1, max_std=0.02)
