@@ -13,6 +13,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.circuit.classical import expr
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeFez
 from test_dynamic import simulator
 
@@ -247,3 +248,29 @@ def test_a_coherent_error_within_a_branch_is_twirled():
     assert added_up < 0.8
     assert_close(run(method="none", twirl=False).data, -added_up)
     assert_close(run(total_shots=30_000).data, -1, sigmas=3)
+
+
+def test_an_adaptive_run_leaves_room_for_the_events_that_it_cannot_repeat():
+    noise, circuit = NoiseModel(), QuantumCircuit(3, 2)
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.02, 2), "cx")
+    noise.add_all_qubit_readout_error(ReadoutError([[0.993, 0.007], [0.007, 0.993]]))
+    circuit.ry(0.9, 0)
+    circuit.cx(0, 1)
+    circuit.measure(1, 0)
+    with circuit.if_test((0, 1)):
+        circuit.x(2)
+        circuit.measure(2, 1)
+    result = estimate(
+        AerSimulator(noise_model=noise), circuit, "ZII", precision=0.03, adaptive=True
+    )
+    assert result.data.stds_floor > 0.015
+    assert_close(result.data, np.cos(0.9), max_std=0.03)
+
+
+def test_a_run_without_any_circuit_that_measures_noise_is_still_extrapolated():
+    noise, circuit = NoiseModel(), QuantumCircuit(2, 1)
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.03, 1), ["x", "sx"])
+    with circuit.if_test((0, 0)):
+        circuit.x(1)
+    data = estimate(AerSimulator(noise_model=noise), circuit, "ZI").data
+    assert data.evs < data.evs_noise_factors[0] < data.evs_noise_factors[-1]

@@ -107,7 +107,7 @@ def mean_of_factors(noisy: NoisyValues) -> Fit:
     """Return the mean over the factors by their shots, for data with nothing to extrapolate."""
     terms, coefficients = noisy.terms, noisy.observables.coefficients
     shares = terms.shots / terms.shots.sum(axis=0)
-    errors = coefficients @ np.einsum("ft,ftc->tc", shares, terms.errors)
+    errors = noisy.of_observables(np.einsum("ft,ftc->tc", shares, terms.errors))
     return Fit(
         coefficients @ (shares * terms.values).sum(axis=0), noisy.layout.variance(errors), {}
     )

@@ -291,7 +291,17 @@ class NoisyValues:
     @cached_property
     def errors(self) -> np.ndarray:
         """The deviations of `evs`, shape (factors, observables, columns)."""
-        return np.array([self.observables.coefficients @ errors for errors in self.terms.errors])
+        return np.array([self.of_observables(errors) for errors in self.terms.errors])
+
+    def of_observables(self, by_term: np.ndarray) -> np.ndarray:
+        """Return the observables' deviations from those of the terms, shape (terms, columns)."""
+        coefficients = self.observables.coefficients
+        errors = np.asarray(coefficients @ by_term)
+        # Terms that never varied show no covariance, so their one count must not cancel.
+        never_varied = np.abs(by_term[:, :-1]).max(axis=1) < 1e-12
+        apart = np.sqrt(coefficients.power(2) @ (never_varied * by_term[:, -1] ** 2))
+        errors[:, -1] = np.maximum(np.abs(errors[:, -1]), apart)
+        return errors
 
     @cached_property
     def stds(self) -> np.ndarray:
@@ -301,7 +311,9 @@ class NoisyValues:
     @cached_property
     def shot_stds(self) -> np.ndarray:
         """The standard errors that shot noise alone would leave in `evs`."""
-        return np.linalg.norm(self.errors[..., : self.layout.bins], axis=-1)
+        by_shot, by_twirl, _ = self.layout.split(self.errors)
+        # With one shot in a row, shot noise cannot be told from the scatter between twirls.
+        return np.linalg.norm(by_shot if self.layout.bins > 1 else by_twirl, axis=-1)
 
     def evs_by_twirl(self, factor: int) -> np.ndarray:
         """Return the observables in each twirl of a factor, shape (observables, twirls).

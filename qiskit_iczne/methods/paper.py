@@ -140,6 +140,15 @@ class NoExtrapolation(_PaperMethod):
         """Return the factor 1 alone."""
         return (1.0,), []
 
+    def check_can_fit(self, plan: Plan) -> None:
+        """Refuse a run in which the circuit never ran as it is."""
+        if min(plan.noise_factors) > 1:
+            raise ValueError(
+                f"method={self.name!r} needs the noise factor 1, and this run had only "
+                f"{plan.noise_factors}. Their values are in evs_noise_factors."
+            )
+        super().check_can_fit(plan)
+
     def correct(self, noisy: NoisyValues) -> NoisyValues:
         """Correct as the method that ran does, so that a refit gives its values before ZNE."""
         ran = METHODS[noisy.plan.method]
@@ -283,12 +292,13 @@ def fit_exponential(noisy: NoisyValues, at: float = 0.0) -> Fit:
     decays = (np.abs(noisy.evs - noisy.evs[0]) > FLAT * change + 1e-12).any(axis=0)
     normal = np.random.default_rng(0).standard_normal((_RESAMPLES // 2, len(factors)))
     normal = np.vstack([np.zeros(len(factors)), normal, -normal])
+    mixed = noisy.observables.coefficients @ noisy.observables.mixed_values
     for i in np.flatnonzero(decays):
         scales, vectors = np.linalg.eigh(noisy.layout.covariance(noisy.errors[:, i]))
         data = noisy.evs[:, i] + normal * np.sqrt(np.maximum(scales, 0)) @ vectors.T
-        low, high = noisy.ranges[i]
-        fits = bounded_exponential(factors, data, low, high, at)
+        # Measured from its mixed value, a projector is fitted as the same sum of Paulis would be.
+        low, high = noisy.ranges[i] - mixed[i]
+        fits = bounded_exponential(factors, data - mixed[i], low, high, at) + mixed[i]
         values[i], variances[i] = fits[0], fits[1:].var()
-    mixed = noisy.observables.coefficients @ noisy.observables.mixed_values
     unseen = (np.abs(noisy.evs[1:] - mixed) < SEEN * noisy.stds[1:]).all(axis=0)
     return Fit(values, variances, {"zero_or_lost": unseen}, partial(fit_exponential, noisy))

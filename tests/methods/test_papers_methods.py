@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from helpers import Spy, codes, noisy, on_device
+from helpers import Spy, assert_close, bell, chain, codes, estimate, noisy, on_device
 from hypothesis import given
 from hypothesis import strategies as st
-from qiskit.primitives import ObservablesArray
+from qiskit.primitives import ObservablesArray, StatevectorSampler
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from scipy.optimize import least_squares
 
@@ -105,3 +105,32 @@ def test_spectrum(terms):
 
 def test_a_wide_observable_gets_a_cheap_bound():
     assert spectrum_of({"X" * 40: 1, "Z" * 40: -2, "0" * 40: 0.5}).tolist() == [-3, 3.5]
+
+
+def test_standard_zne_follows_a_projector_that_noise_raises():
+    observables = [SparseObservable("I1"), SparsePauliOp(["II", "IZ"], [0.5, -0.5])]
+    data = estimate(
+        noisy(2), chain(10), observables, target=noisy(2).device.target, method="standard"
+    ).data
+    assert data.evs_noise_factors[0, -1] > 0.15
+    assert_close(data, 0, max_std=0.02)
+    assert data.evs[0] == pytest.approx(data.evs[1])
+
+
+def test_an_amplified_value_is_not_passed_off_as_the_unmitigated_one():
+    estimator, pub, _ = on_device("grover", noise_factors=(3, 5))
+    with pytest.raises(ValueError, match="needs the noise factor 1"):
+        estimator.run([pub]).reanalyze("none")
+
+
+def test_terms_that_never_varied_do_not_cancel_their_error_bars():
+    difference = SparsePauliOp(["ZI", "IZ"], [1, -1])
+    options = {"method": "none", "readout": "none", "default_shots": 256}
+    data = estimate(StatevectorSampler(), chain(1), difference, **options).data
+    assert (data.evs, data.stds) == pytest.approx((0, np.sqrt(2) * 2 / 256))
+
+
+def test_rows_of_one_shot_have_the_ensemble_error_of_a_coin():
+    options = {"method": "none", "twirl": True, "shots_per_twirl": 1, "num_twirls": 200}
+    data = estimate(Spy(), bell(), "ZI", readout="none", **options).data
+    assert data.ensemble_standard_error == pytest.approx(np.sqrt((1 - data.evs**2) / 199))

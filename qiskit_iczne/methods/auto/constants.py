@@ -4,7 +4,7 @@ They were chosen on the tuning circuits of the accuracy benchmark, and not on it
 The sizes of numerical grids are not tuned, and stand beside the code that uses them.
 """
 
-# The curve of a term: y(s) = α h(s) + g(s).
+# The curve of a term: y(s) = α h(s) + g(s) + f(s).
 
 #: The degrees of freedom of every heavy-tailed prior.
 TAILS = 4.0

@@ -25,6 +25,7 @@ from ...analysis.values import ErrorLayout, NoisyValues, Readings, ValuesByFacto
 from ...calibration.mid_circuit import MID_CIRCUIT
 from ...calibration.mid_circuit_noise import FACTORS
 from ...calibration.skeleton import SKELETON, SKELETON_BASES
+from ...data import INVERTED
 from ...planning.kinds import KINDS
 from . import constants
 from .event_rates import event_rates
@@ -238,6 +239,8 @@ def _levels_of_miss(noisy: NoisyValues, miss: float, variance: float) -> NoiseLe
 def _gate_levels(noisy: NoisyValues, miss_chance: float) -> NoiseLevels:
     """Return `_read_gate_levels`, which is worked out once for all sets that share a skeleton."""
     if (skeleton := noisy.estimates.get(SKELETON)) is None:
+        if not noisy.plan.runs(INVERTED):  # Nothing measured the miss, so it keeps its prior.
+            return _levels_of_miss(noisy, 0.0, constants.MISS_CHANCE * constants.MISS_WIDTH**2)
         return _read_gate_levels(noisy, miss_chance)
     known = _KNOWN.setdefault(skeleton, {})
     key = (noisy.cones.tobytes(), miss_chance)

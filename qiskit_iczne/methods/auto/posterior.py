@@ -54,7 +54,8 @@ def noise_probes(noisy: NoisyValues) -> list[ValuesByFactor]:
 
 def fit_default(noisy: NoisyValues) -> Fit:
     """Return one parameter set's mitigated values, with the flags of the decay model."""
-    if not all(np.allclose(probe.values, 1, rtol=0, atol=1e-6) for probe in noise_probes(noisy)):
+    probes = noise_probes(noisy)
+    if not probes or not all(np.allclose(probe.values, 1, rtol=0, atol=1e-6) for probe in probes):
         return DecayFit(noisy).extrapolate()
     # No bit ever flipped. The bar still allows for a decay too slow to have shown.
     fit = mean_of_factors(noisy)
@@ -332,7 +333,7 @@ class DecayFit:
     def errors(self, terms: Posterior) -> np.ndarray:
         """Return the errors that sampling leaves in the observables; see `ErrorLayout`."""
         by_term = np.einsum("tf,ftc->tc", terms.gain, self._noisy.terms.errors)
-        return self._noisy.observables.coefficients @ by_term
+        return self._noisy.of_observables(by_term)
 
     def _variances(self, terms: Posterior) -> np.ndarray:
         """Add the terms' variances up into those of the observables.

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...analysis.doubts import doubt_variances
-from ...analysis.fit import mean_of_factors
+from ...analysis.fit import event_bias, mean_of_factors
 from ...analysis.samples import PubSamples
 from ...analysis.values import NoisyValues
 from ...arrays import group_by
@@ -205,9 +205,12 @@ def _assess(
     """Fit the samples that the parameter set `number` has so far."""
     plan, shots = samples.plan, samples.shots(number)
     fit = DecayFit(noisy) if len(noisy.factors) > 1 else None
-    variances = (fit.at(0.0) if fit else mean_of_factors(noisy)).variances
+    mitigated = fit.at(0.0) if fit else mean_of_factors(noisy)
+    variances = mitigated.variances
     # The fit must leave room for the doubts, unless they alone are near the precision.
     doubts = sum(variance for _, variance in doubt_variances(noisy))
+    if noisy.event_losses is not None:
+        doubts = doubts + event_bias(noisy, mitigated.values) ** 2
     aims = np.maximum(noisy.precisions**2 - doubts, constants.LEAST_AIM * noisy.precisions**2)
     shortfall = variances / aims * ~unreadable
     worst = int(shortfall.argmax())
