@@ -296,9 +296,11 @@ def fit_exponential(noisy: NoisyValues, at: float = 0.0) -> Fit:
     for i in np.flatnonzero(decays):
         scales, vectors = np.linalg.eigh(noisy.layout.covariance(noisy.errors[:, i]))
         data = noisy.evs[:, i] + normal * np.sqrt(np.maximum(scales, 0)) @ vectors.T
-        # Measured from its mixed value, a projector is fitted as the same sum of Paulis would be.
-        low, high = noisy.ranges[i] - mixed[i]
-        fits = bounded_exponential(factors, data - mixed[i], low, high, at) + mixed[i]
+        # The paper's bounds let a projector only fall. One that noise raises is measured from its
+        # mixed value instead, as the same sum of Paulis would be.
+        origin = mixed[i] if (noisy.evs[-1, i] - noisy.evs[0, i]) * mixed[i] > 0 else 0.0
+        low, high = noisy.ranges[i] - origin
+        fits = bounded_exponential(factors, data - origin, low, high, at) + origin
         values[i], variances[i] = fits[0], fits[1:].var()
     unseen = (np.abs(noisy.evs[1:] - mixed) < SEEN * noisy.stds[1:]).all(axis=0)
     return Fit(values, variances, {"zero_or_lost": unseen}, partial(fit_exponential, noisy))
