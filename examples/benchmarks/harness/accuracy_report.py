@@ -89,8 +89,8 @@ class Results:
         ours, theirs = ([s.signal for s in self.of(self.cases, m)] for m in ("auto", "runtime"))
         apart = np.subtract(ours, theirs)
         return (
-            f"At factor 1, the share of the signal that we keep, less Runtime's, is "
-            f"{apart.mean():+z.3f} on average, and from {apart.min():+z.3f} "
+            f"At noise factor 1, our share of the signal minus Runtime's share is "
+            f"{apart.mean():+z.3f} on average. It ranges from {apart.min():+z.3f} "
             f"to {apart.max():+z.3f}.\n"
         )
 
@@ -173,7 +173,8 @@ def _small(results: Results, quick: bool) -> None:
     worse = results.where(lambda c: results.error([c], "auto") > results.error([c], "unmitigated"))
     losses = ", ".join(case.name for case in worse) or "none"
     publish("small in full", results.table(groups), quick)
-    text = f"{results.table(whole)}\n{results.same_noise()}Worse than no mitigation: {losses}.\n"
+    text = f"{results.table(whole)}\n{results.same_noise()}"
+    text += f"The cases (circuit/device) in which ours is worse than no mitigation: {losses}.\n"
     publish("small", text, quick)
 
 
