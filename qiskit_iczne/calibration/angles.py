@@ -270,12 +270,11 @@ class AngleCalibration(PairCalibration, Tuning):
         for where in circuits:
             phases[where] -= phases[where].mean(axis=(0, 1))
         phases *= 1 - 2 * _is_flipped(rows.sets)[..., None]
-        alone = [
-            change_chance(own, rows[where], recent[where])
-            for where in circuits
-            if recent[where].any()
-            for own in np.moveaxis(phases[where], -1, 0)
-        ]
+        alone = []
+        for where in circuits:
+            if recent[where].any():
+                own, by_qubit = rows[where], np.moveaxis(phases[where], -1, 0)
+                alone += [change_chance(each, own, recent[where]) for each in by_qubit]
         together = change_chance(phases.sum(axis=-1), rows, recent)
         return [together, min(alone, default=1.0) * max(len(alone), 1)]
 
