@@ -15,6 +15,7 @@ from itertools import chain, product
 from math import pi
 
 import numpy as np
+from qiskit.circuit import Gate
 
 from ..circuits.gate_set import GateSet, OpenTarget
 from ..circuits.one_qubit import PAULIS, STANDARD_GATES
@@ -201,11 +202,15 @@ def _both_flipped(counts: np.ndarray, inverses: np.ndarray) -> tuple[np.ndarray,
     return chances, np.maximum(usual, own - 2 * np.sqrt(own)) * (gain / shots) ** 2
 
 
+def _gate(number: int) -> Gate:
+    """Return the gate that a `Pair` has this number for, whichever way round its qubits are."""
+    name = _GATES[number // 2]
+    return STANDARD_GATES[name].base_class(*[pi / 2] * (name in ROTATIONS))
+
+
 def _gate_on(number: int, qubits: tuple[int, int], gates: GateSet) -> Op:
     """Return a gate by the number that a `Pair` has for it. An odd number reverses the qubits."""
-    name, backwards = _GATES[number // 2], number % 2
-    gate = STANDARD_GATES[name].base_class(*[pi / 2] * (name in ROTATIONS))
-    return gates.op(gate, qubits[::-1] if backwards else qubits)
+    return gates.op(_gate(number), qubits[::-1] if number % 2 else qubits)
 
 
 def _links(pub: Pub) -> Iterator[tuple[float, tuple[int, int], int]]:
@@ -259,8 +264,7 @@ def _copy_flip(pair: Pair, gates: GateSet) -> tuple[list[Op], Op, list[Op]]:
 @lru_cache
 def _turns(number: int) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
     """Return Clifford gates before and after a gate, with which it keeps |00⟩ and copies a flip."""
-    name, backwards = _GATES[number // 2], number % 2
-    gate = STANDARD_GATES[name].base_class(*[pi / 2] * (name in ROTATIONS)).to_matrix()
+    gate, backwards = _gate(number).to_matrix(), number % 2
     if backwards:
         gate = gate[np.ix_([0, 2, 1, 3], [0, 2, 1, 3])]
     for before in product([turn.conj().T for turn in ENDINGS[1:4]], repeat=2):
@@ -268,4 +272,4 @@ def _turns(number: int) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]
             whole = np.kron(*after[::-1]) @ gate @ np.kron(*before[::-1])
             if np.allclose(abs(whole[[0b00, 0b11], [0b00, 0b01]]), 1):
                 return before, after
-    raise AssertionError(f"No Clifford gates make '{name}' copy a flip.")
+    raise AssertionError(f"No Clifford gates make '{_gate(number).name}' copy a flip.")
