@@ -109,6 +109,16 @@ def bell():
     return circuit
 
 
+def turned(angle, gates=8):
+    """⟨Z⟩ of qubit 0 is -cos(angle)."""
+    circuit = QuantumCircuit(2)
+    circuit.sx(0)
+    circuit.rz(angle, 0)
+    circuit.sx(0)
+    circuit.cz([0] * gates, [1] * gates)
+    return circuit
+
+
 def chain(gates, width=2):
     """So many CX gates along a line, on all zeros."""
     circuit = QuantumCircuit(width)

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import layer_devices
-from helpers import assert_same
-from qiskit import QuantumCircuit
+from helpers import assert_same, turned
 from scipy.stats import ttest_ind
 from simulator.primitives import DeviceSampler
 
@@ -27,16 +26,6 @@ def _forget_the_toys():
     for registry, content in before:
         registry.clear()
         registry.update(content)
-
-
-def flipped(gates=8, angle=0.0):
-    """⟨Z⟩ of qubit 0 is -cos(angle)."""
-    circuit = QuantumCircuit(2)
-    circuit.sx(0)
-    circuit.rz(angle, 0)
-    circuit.sx(0)
-    circuit.cz([0] * gates, [1] * gates)
-    return circuit
 
 
 def on(device, **options):
@@ -75,7 +64,7 @@ def test_a_method_with_a_circuit_a_round_and_a_fit_of_its_own(tmp_path):
             )
             return Fit(value, value**2 * noisy.layout.variance(errors.sum(axis=1)), {})
 
-    job = on(layer_devices.uniform(2, 0.01, 0.02), method="two points").run([(flipped(), "IZ")])
+    job = on(layer_devices.uniform(2, 0.01, 0.02), method="two points").run([(turned(0.0), "IZ")])
     data, metadata = job.result()[0].data, job.result()[0].metadata
     assert data.evs_noise_factors[0] > -0.93
     assert abs(data.evs + 1) < 4 * data.stds < 0.05
@@ -121,7 +110,7 @@ def test_a_calibration_is_shared_reused_checked_for_drift_and_saved(tmp_path):
 
     def call(step):
         estimates.clear()
-        job = estimator.run([(flipped(n, 0.1 * step), "IZ") for n in (4 + 2 * step, 30 + 2 * step)])
+        job = estimator.run([(turned(0.1 * step, n), "IZ") for n in (4 + 2 * step, 30 + 2 * step)])
         assert job.result()[0].metadata["calibration_shots"] > 0
         assert estimates[0] == estimates[1]
         return job, *estimates[0]

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from cases import layer_devices
-from helpers import BELL_PUB, WHOLE, assert_close, assert_narrow, isa_bell
+from helpers import BELL_PUB, WHOLE, assert_close, assert_narrow, isa_bell, turned
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp, random_pauli_list
@@ -19,17 +19,6 @@ from qiskit_iczne.calibration.readout import READOUT, ReadoutCalibration, patter
 from qiskit_iczne.calibration.skeleton import SKELETON
 from qiskit_iczne.data import Samples
 from qiskit_iczne.planning import memory
-
-
-def turned(angle, gates=8):
-    """⟨Z⟩ of qubit 0 is -cos(angle)."""
-    circuit = QuantumCircuit(2)
-    circuit.sx(0)
-    circuit.rz(angle, 0)
-    circuit.sx(0)
-    circuit.cz([0] * gates, [1] * gates)
-    return circuit
-
 
 SWEEP = turned(Parameter("a"))
 
