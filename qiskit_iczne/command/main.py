@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
         action="extend",
         metavar="LABEL",
         help="one or more, such as ZZI, with qubit 0 on the right: I, X, Y, Z, or the projectors "
-        "0, 1, +, -, r and l. Write one that starts with a minus as --observable=-ZI",
+        "0, 1, +, -, r and l. Write one that starts with a minus as --observable=-+I",
     )
     run.add_argument(
         "--device",
